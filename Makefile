@@ -4,7 +4,7 @@ BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 export MLFLOW_DISABLE_TELEMETRY ?= true
 
-.PHONY: install demo lint test test-cluster bench-install
+.PHONY: install demo lint test test-slow test-cluster bench-install
 
 install: .venv/installed
 
@@ -26,7 +26,11 @@ lint: install
 
 # One process has the tests that need Ray, and another the mathematics.
 test: lint
-	$(BIN)/pytest -q --numprocesses 2 --dist loadgroup
+	$(BIN)/pytest -q --numprocesses 2 --dist loadgroup -m 'not slow'
+
+# Campaigns whose processes are killed, and every surrogate on Ray.
+test-slow: install
+	$(BIN)/pytest -q -m slow
 
 # Needs root, and the system packages that .ci/run installs.
 test-cluster: install

@@ -21,5 +21,5 @@ problem = Problem(
     constraints={"stress": Limit(max=250), "buckling": Limit(min=1)},
     known="radius <= 25 * wall",
 )
-result = optimize(problem, budget=8, workers=2)
+result = optimize(problem, budget=12, workers=2)
 print(result.best or result.nearest)

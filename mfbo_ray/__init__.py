@@ -10,33 +10,33 @@ from typing import TYPE_CHECKING, Any
 from mfbo_ray.problem.definition import Limit, Problem
 from mfbo_ray.problem.errors import CampaignError, InputError
 from mfbo_ray.problem.fidelities import Fidelity, FidelityRange
-from mfbo_ray.problem.known import Linear
+from mfbo_ray.problem.known_constraints import Linear
 from mfbo_ray.problem.result import Estimate, Result
 from mfbo_ray.problem.trial import Trial
-from mfbo_ray.problem.uncertain import Interval, MeanDeviation, Scenarios, Tolerance
+from mfbo_ray.problem.uncertainty import Interval, MeanDeviation, Scenarios, Tolerance
 from mfbo_ray.problem.variables import Categorical, Integer, Real
 
 if TYPE_CHECKING:
-    from mfbo_ray.records.campaign import load
-    from mfbo_ray.records.sources import load_problem
-    from mfbo_ray.runtime.comparing import compare
+    from mfbo_ray.analysis.cross_validation import diagnose
+    from mfbo_ray.analysis.sensitivity import importance
+    from mfbo_ray.config.problem_sources import load_problem
+    from mfbo_ray.optimizer.ask_tell import Optimizer
+    from mfbo_ray.optimizer.strategy import Strategy
+    from mfbo_ray.runtime.comparison.compare import compare
     from mfbo_ray.runtime.driver import optimize
     from mfbo_ray.simulators.command import Command
-    from mfbo_ray.strategy.diagnostics import diagnose
-    from mfbo_ray.strategy.importance import importance
-    from mfbo_ray.strategy.optimizer import Optimizer
-    from mfbo_ray.strategy.parts import Strategy
+    from mfbo_ray.storage.campaign_state import load
 
 # Every worker imports this package, so whatever needs torch or Ray loads on first use.
 _LAZY = {
     "Command": "simulators.command",
-    "Optimizer": "strategy.optimizer",
-    "Strategy": "strategy.parts",
-    "compare": "runtime.comparing",
-    "diagnose": "strategy.diagnostics",
-    "importance": "strategy.importance",
-    "load": "records.campaign",
-    "load_problem": "records.sources",
+    "Optimizer": "optimizer.ask_tell",
+    "Strategy": "optimizer.strategy",
+    "compare": "runtime.comparison.compare",
+    "diagnose": "analysis.cross_validation",
+    "importance": "analysis.sensitivity",
+    "load": "storage.campaign_state",
+    "load_problem": "config.problem_sources",
     "optimize": "runtime.driver",
 }
 

@@ -29,7 +29,10 @@ def _outline(upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
 
 
 def naca4_outline(x: Mapping[str, float]) -> np.ndarray:
-    """With an open trailing edge. The review prints the second and third coefficients without their signs."""
+    """The outline of a NACA four-digit airfoil, with an open trailing edge.
+
+    The review prints the second and third coefficients without their signs.
+    """
     camber, crest, s = x["c_max"], x["x_max"], _CHORD
     half = x["t_max"] / 0.2 * (0.2969 * s**0.5 - 0.126 * s - 0.3516 * s**2 + 0.2843 * s**3 - 0.1015 * s**4)
     reach = np.where(
@@ -42,7 +45,7 @@ def naca4_outline(x: Mapping[str, float]) -> np.ndarray:
 
 
 def parsec_outline(x: Mapping[str, float]) -> np.ndarray:
-    """With a closed trailing edge. Its angles are in degrees."""
+    """The outline of a PARSEC airfoil, with a closed trailing edge. Its angles are in degrees."""
     powers = np.arange(6) + 0.5
 
     def surface(side: int, crest: float, height: float, curvature: float) -> np.ndarray:

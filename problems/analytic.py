@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -29,8 +30,9 @@ def _problem(
     formulas: list[Formula],
     budget: float,
     direction: str = "min",
+    cheap: float = 0.1,
 ) -> Problem:
-    costs = {"low": 0.1, "high": 1.0} if len(formulas) == 2 else {"low": 0.01, "medium": 0.1, "high": 1.0}
+    costs = {"low": cheap, "high": 1.0} if len(formulas) == 2 else {"low": 0.01, "medium": 0.1, "high": 1.0}
     return Problem(
         variables={variable: Real(*pair) for variable, pair in bounds.items()},
         fidelities=[Fidelity(level, cost) for level, cost in costs.items()],
@@ -104,10 +106,11 @@ class _Wells:
     centres: tuple[tuple[int, ...], ...]
     offset: float = 0
     scale: float = 1
+    decay: Callable[[np.ndarray], np.ndarray] = np.exp
 
     def __call__(self, x: np.ndarray) -> float:
         exponents = (np.array(self.widths) * (x - 1e-4 * np.array(self.centres)) ** 2).sum(1)
-        return -(self.offset + np.array(self.depths) @ np.exp(-exponents)) / self.scale
+        return -(self.offset + np.array(self.depths) @ self.decay(-exponents)) / self.scale
 
 
 _WIDTHS_6 = (
@@ -132,6 +135,38 @@ hartmann6 = _problem(
     _cube(6),
     [_hartmann6_low, _hartmann6],
     30,
+)
+
+
+def _nearly_exp(z: np.ndarray) -> np.ndarray:
+    return math.exp(-4) * ((13 + z) / 9) ** 9
+
+
+hartmann6_park = _problem(
+    "hartmann6-park",
+    "Hartmann's four wells; the cheap level favours the second best",
+    _cube(6),
+    [
+        _Wells((0.5, 0.5, 2, 4), _WIDTHS_6, _CENTRES_6, decay=_nearly_exp),
+        _Wells((1, 1.2, 3, 3.2), _WIDTHS_6, _CENTRES_6),
+    ],
+    49,
+)
+
+
+def _rastrigin(x: np.ndarray, error: float = 0) -> float:
+    z = x - 0.1
+    z[-2:] = np.array([[math.cos(0.2), -math.sin(0.2)], [math.sin(0.2), math.cos(0.2)]]) @ z[-2:]
+    return (z**2 + 1 - np.cos(10 * math.pi * z) + error * np.cos(math.pi / 2 * (10 * z + 0.5)) ** 2).sum()
+
+
+rastrigin5 = _problem(
+    "rastrigin5",
+    "Rastrigin's many wells of nearly one depth; the cheap level ripples",
+    _cube(5, -0.1, 0.2),
+    [partial(_rastrigin, error=0.5), _rastrigin],
+    48.6,
+    cheap=1 / 16,
 )
 
 

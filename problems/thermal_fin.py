@@ -26,7 +26,7 @@ _MATERIAL_PRICE, _COOLING_PRICE = 0.02, 2.0
 
 
 def root_temperature(conductivities: Sequence[float], biot: float, cells: int) -> float:
-    """The mean over the root. By symmetry only the right half is solved."""
+    """The mean temperature over the root of the post. By symmetry only the right half is solved."""
     h = 0.25 / cells
     k = np.zeros((16 * cells, 12 * cells))  # Rows run upwards. Air is 0.
     k[:, : 2 * cells] = 1

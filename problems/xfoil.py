@@ -26,6 +26,8 @@ _CPU_SECONDS, _SECONDS = 3, 60
 
 @dataclass(frozen=True)
 class Condition:
+    """An operating point: the Mach number, the angle of attack in degrees, and the Reynolds number."""
+
     mach: float
     alpha: float
     reynolds: float

@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy import stats
 
-from mfbo_ray.acquisition.base import Belief, Situation
+from mfbo_ray.acquisition.belief import Belief, CampaignProgress
 from mfbo_ray.surrogates import AR1
 from mfbo_ray.surrogates.base import Domain, Observations, at_level, tensor
 
@@ -24,9 +24,9 @@ def model(function, noisy=False, bend=0.0):
 
 
 def believing(noisy=False, **more):
-    situation = Situation(GRID, POINTS, POINTS[:0])
+    situation = CampaignProgress(GRID, POINTS, POINTS[:0])
     objective = model(lambda x: torch.sin(9 * x), noisy)
-    return Belief(objective, 1, known=situation, **more).challenged_by(at_level(HIGH, 1))
+    return Belief(objective, 1, progress=situation, **more).with_incumbent(at_level(HIGH, 1))
 
 
 def draws(posterior, points, count=200_000, seed=0):

@@ -1,5 +1,7 @@
+import logging
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 
@@ -9,11 +11,16 @@ for name in ("MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_NAME", "MLFLOW_EXPERIMENT
     os.environ.pop(name, None)
 
 
+def package(item):
+    """The package that a test mirrors: the first folder under tests/."""
+    return item.path.relative_to(Path(__file__).parent).parts[0]
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Side by side, tests that need Ray stay in one process, where they share one instance or take turns."""
     for item in items:
-        if "shared_ray" in item.fixturenames or item.path.parent.name in ("runtime", "cli"):
+        if "shared_ray" in item.fixturenames or package(item) in ("runtime", "cli"):
             item.add_marker(pytest.mark.xdist_group("ray"))
 
 
@@ -22,6 +29,20 @@ def pytest_runtest_setup(item):
         (pytest.fail if os.environ.get("CI") else pytest.skip)(
             "needs: apt-get install xfoil xvfb xfonts-base"
         )
+
+
+@pytest.fixture
+def no_fallbacks(caplog, request):
+    """A fallback would hide a fault from every test that does not ask for the log."""
+    yield
+    if "caplog" not in request.function.__code__.co_varnames:
+        assert not [r.getMessage() for r in caplog.get_records("call") if r.levelno >= logging.WARNING]
+
+
+@pytest.fixture(autouse=True)
+def no_fallbacks_in_the_optimizer(request):
+    if package(request.node) in ("analysis", "optimizer", "proposal", "robust", "strategy"):
+        request.getfixturevalue("no_fallbacks")
 
 
 @pytest.fixture(scope="session")
@@ -46,7 +67,7 @@ def shared_ray():
     """One Ray, on loopback, for every test in this process. Programs that tests start may join it too."""
     import ray
 
-    from mfbo_ray.runtime import cluster
+    from mfbo_ray.runtime.ray_backend import cluster
 
     with cluster.embedded(num_cpus=8, num_gpus=2, resources={"licence": 1}, object_store_memory=2**27):
         yield ray.get_runtime_context().gcs_address

@@ -3,10 +3,10 @@
 import numpy as np
 
 from mfbo_ray import Trial, load
-from mfbo_ray.records import folder
-from mfbo_ray.records.campaign import end_event, trial_event
-from mfbo_ray.records.journal import JournalWriter
-from mfbo_ray.records.settings import Settings
+from mfbo_ray.storage import folder
+from mfbo_ray.storage.campaign_state import end_event, trial_event
+from mfbo_ray.storage.journal import JournalWriter
+from mfbo_ray.storage.settings import Settings
 
 
 def sampled(directory, problem, count, workers=2, stop_reason="budget", estimate=None):

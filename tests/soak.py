@@ -91,7 +91,7 @@ def _kill(victim, driver):
 
 
 if __name__ == "__main__":
-    from mfbo_ray.runtime import cluster
+    from mfbo_ray.runtime.ray_backend import cluster
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=2000)

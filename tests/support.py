@@ -31,6 +31,14 @@ def square(evaluate=bowl, fidelities=LEVELS, **more):
     return Problem({"a": Real(0, 1), "b": Real(0, 1)}, fidelities, evaluate, **more)
 
 
+def cube(dimension):
+    return {f"x{axis}": Real(0, 1) for axis in range(dimension)}
+
+
+def vector(x):
+    return np.array(list(x.values()))
+
+
 def drive(optimizer, workers=1, seed=0):
     """Run an optimizer to its end, with results coming back in random order."""
     rng, pending = np.random.default_rng(seed), []
@@ -47,6 +55,11 @@ def monte_carlo(problem, design, count=400_000):
         spread = source.deviation if isinstance(source, Tolerance) else source
         x[name] = x.get(name, 0) + spread.rvs(count, random_state=rng)
     return problem.evaluate(x, problem.target.name)
+
+
+def proposed(result):
+    """The trials that the model chose, at any fidelity: all but the first designs."""
+    return [trial for trial in result.trials if not trial.origin.endswith("design")]
 
 
 def identities(trials):
@@ -109,11 +122,11 @@ def journaled(
     directory, problem, budget=5, workers=3, duration=lambda trial: trial.cost, strategy=None, **settings
 ):
     """A finished campaign's folder, written by the real loop on the simulated clock."""
-    from mfbo_ray.records import folder
-    from mfbo_ray.records.campaign import end_event, load, trial_event
-    from mfbo_ray.records.journal import JournalWriter
-    from mfbo_ray.records.settings import Settings
-    from mfbo_ray.runtime.simulated import simulate
+    from mfbo_ray.runtime.simulated_pool import simulate
+    from mfbo_ray.storage import folder
+    from mfbo_ray.storage.campaign_state import end_event, load, trial_event
+    from mfbo_ray.storage.journal import JournalWriter
+    from mfbo_ray.storage.settings import Settings
 
     settings = Settings(budget=budget, workers=workers, **settings)
     directory.mkdir(exist_ok=True)

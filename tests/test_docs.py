@@ -1,10 +1,13 @@
-"""The docs' code runs, and their links lead somewhere."""
+"""The docs' code gives the right answers, and their links lead somewhere."""
 
+import ast
+import math
 import re
 import tomllib
 
+import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, proposed
 
 from mfbo_ray import load_problem
 
@@ -17,11 +20,100 @@ def blocks(language):
     ]
 
 
-@pytest.mark.parametrize("code", blocks("python"), ids=lambda code: str(len(code)))
-def test_python_examples_run(code, shared_ray, store, monkeypatch, capsys):
+# Each Python block, by words that only it contains.
+EXAMPLES = {
+    "readme": "runs/span",
+    "wing": 'directory="runs/wing"',
+    "callback": "callback=watch",
+    "ask-tell": "optimizer.predict(",
+    "compare": "comparison_table(",
+    "importance": "plot_importance(",
+}
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs a block. Gives its names, and the lines that it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(example):
+        (code,) = [code for code in blocks("python") if EXAMPLES[example] in code]
+        names = {"__name__": "__main__"}
+        exec(code, names)
+        return names, capsys.readouterr().out.splitlines()
+
+    return run
+
+
+@pytest.fixture
+def run_on_ray(run, shared_ray, store, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", store)
-    exec(code, {"__name__": "__main__"})
-    assert re.search(r"\d", capsys.readouterr().out)
+    return run
+
+
+def design_and_value(line):
+    design, value = line.rsplit(" ", 1)
+    return ast.literal_eval(design), float(value)
+
+
+def forrester(x):
+    return (6 * x - 2) ** 2 * math.sin(12 * x - 4)
+
+
+def test_every_python_block_has_a_test():
+    assert all(any(words in code for words in EXAMPLES.values()) for code in blocks("python"))
+
+
+def test_the_readme_finds_the_best_span(run_on_ray):
+    names, lines = run_on_ray("readme")
+    x, value = design_and_value(lines[-1])
+    assert value == pytest.approx((x["span"] - 2.5) ** 2) and value < 0.02
+    misses = [abs(trial.x["span"] - 2.5) for trial in proposed(names["result"])]
+    assert np.median(misses) < 0.2  # By chance: about 1%.
+
+
+def test_the_wing_is_light_and_holds(run_on_ray):
+    names, lines = run_on_ray("wing")
+    x, mass = design_and_value(lines[-1])
+    assert mass == pytest.approx(x["span"] * x["ribs"] * {"al": 1, "ti": 1.6}[x["alloy"]])
+    assert mass >= 1800 / 250
+    assert np.mean([trial.value for trial in proposed(names["result"])]) < 10  # By chance: about 1%.
+
+
+def test_the_callback_prints_each_trial(run_on_ray):
+    names, lines = run_on_ray("callback")
+    result = names["result"]
+    done = [trial for trial in result.trials if trial.status == "done"]
+    assert {f"{trial.id} {trial.fidelity} {trial.value}" for trial in done} <= set(lines)
+    assert result.best.value == pytest.approx(forrester(result.best.x["x1"]))
+    assert result.stop_reason != "interrupted" or result.best.value < -5
+
+
+def test_ask_and_tell_predicts_forresters_curve(run):
+    _, (line,) = run("ask-tell")
+    best, mean, deviation = map(float, re.sub(r"[][]", " ", line).split())
+    assert -6.0208 < best < -5.9
+    assert abs(mean - forrester(0.75)) < 3 * deviation < 0.3  # The curve spans 22.
+
+
+def test_the_comparison_prints_the_median_of_its_campaigns(run_on_ray, tmp_path):
+    names, lines = run_on_ray("compare")
+    bests = {
+        label: [forrester(result.best.x["x1"]) for result in names["comparison"][label]]
+        for label in ("default", "plain")
+    }
+    assert ast.literal_eval(lines[-1]) == pytest.approx(bests["plain"])
+    for label, values in bests.items():
+        (row,) = [line.split() for line in lines if line.split()[:2] == [label, "2"]]
+        assert float(row[2]) == pytest.approx(np.median(values), rel=1e-5)
+    assert (tmp_path / "forrester.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_importances_are_currins_total_sobol_indices(run, tmp_path):
+    _, (line,) = run("importance")
+    # By Monte Carlo on the formula.
+    assert ast.literal_eval(line) == pytest.approx({"x1": 0.24, "x2": 0.79}, abs=0.08)
+    assert {path.name for path in tmp_path.glob("*.png")} == {"importance.png", "progress.png"}
 
 
 @pytest.mark.parametrize("text", [b for b in blocks("toml") if "[variables]" in b], ids=lambda b: str(len(b)))

@@ -1,21 +1,22 @@
-"""Scores over a posterior, and their maximizer."""
+"""Acquisition functions, which score designs under a posterior, and their optimizer."""
 
-from mfbo_ray.acquisition.base import Acquisition, Pointwise
-from mfbo_ray.acquisition.constrained import ExpectedVolume, IntegratedImprovement, Lagrangian
-from mfbo_ray.acquisition.ei import ExpectedImprovement
-from mfbo_ray.acquisition.entropy import EntropySearch, PredictiveEntropySearch
-from mfbo_ray.acquisition.glasses import Glasses
-from mfbo_ray.acquisition.kg import KnowledgeGradient
-from mfbo_ray.acquisition.lookahead import MultiStep, Rollout, TwoStep
-from mfbo_ray.acquisition.max_value import Gibbon, MaxValueEntropy
-from mfbo_ray.acquisition.pareto import HypervolumeImprovement, ParEGO
-from mfbo_ray.acquisition.pointwise import (
+from mfbo_ray.acquisition.analytic import (
     AugmentedImprovement,
     LowerConfidenceBound,
     PosteriorMean,
     ProbabilityOfImprovement,
     WeightedImprovement,
 )
+from mfbo_ray.acquisition.base import Acquisition, Pointwise
+from mfbo_ray.acquisition.constrained import ExpectedVolume, IntegratedImprovement, Lagrangian
+from mfbo_ray.acquisition.entropy_search import EntropySearch, PredictiveEntropySearch
+from mfbo_ray.acquisition.expected_improvement import ExpectedImprovement
+from mfbo_ray.acquisition.glasses import Glasses
+from mfbo_ray.acquisition.knowledge_gradient import KnowledgeGradient
+from mfbo_ray.acquisition.lookahead import MultiStep, Rollout, TwoStep
+from mfbo_ray.acquisition.max_value_entropy import Gibbon, MaxValueEntropy
+from mfbo_ray.acquisition.multi_objective import HypervolumeImprovement, ParEGO
+from mfbo_ray.acquisition.optimize import AcquisitionOptimizer
 from mfbo_ray.acquisition.portfolio import EntropyPortfolio, Hedge
 from mfbo_ray.acquisition.thompson import Thompson
 
@@ -52,6 +53,7 @@ CONSTRAINED: dict[str, type] = {
 
 __all__ = [
     "Acquisition",
+    "AcquisitionOptimizer",
     "AugmentedImprovement",
     "EntropyPortfolio",
     "EntropySearch",

@@ -1,4 +1,4 @@
-"""What a score must give, and two bases that leave only its formula to write."""
+"""The base classes of acquisition functions."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,32 +9,50 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo_ray.acquisition.belief import Belief, Requirement, Situation, Success
-from mfbo_ray.acquisition.glimpse import own_shift
-from mfbo_ray.surrogates.base import View, tensor
+from mfbo_ray.acquisition.belief import Belief, CampaignProgress, FailureModel, OutcomeConstraint
+from mfbo_ray.acquisition.fantasy import posterior_mean_shift
+from mfbo_ray.aliases import former_names
+from mfbo_ray.surrogates.base import PosteriorView, tensor
+
+# The released names.
+Requirement, Situation, Success = OutcomeConstraint, CampaignProgress, FailureModel
 
 __all__ = ["Acquisition", "Belief", "Merit", "Pointwise", "Requirement", "Score", "Situation", "Success"]
 
 #: From a view of each of `Belief.posteriors` at m designs, at the target, to m values. Higher is better.
-#: That of a `levelled` acquisition takes a level too, and is then the worth of a run at that level.
+#: That of a `fidelity_aware` acquisition takes a level too, and is then the value of a run at that level.
 Score = Callable[..., Tensor]
 
 _SOFT = 1e-3  # In model units: the width of the knee in `Acquisition.as_logarithm`.
 
 
+@former_names(
+    several="multi_objective",
+    levelled="fidelity_aware",
+    breadth="max_candidates",
+    smooth="differentiable",
+    bid="sample_value",
+)
 class Acquisition(ABC):
-    """A way of scoring designs."""
+    """An acquisition function: a way of scoring designs. A subclass writes `score`.
 
-    #: Whether the scores of a batch differ by chance alone, and need not know of each other's picks.
+    The class attributes and properties tell the engine what it offers and how it can be optimized.
+    """
+
+    #: Whether the scores of a batch differ by chance alone, and need not know of each other's designs.
     independent: ClassVar[bool] = False
     #: Whether it serves several objectives, and not one.
-    several: ClassVar[bool] = False
-    #: Whether it seeks good results, and not only knowledge. If not, the last run goes by EI.
+    multi_objective: ClassVar[bool] = False
+    #: Whether it seeks good results, and not only knowledge. If not, the last two runs go by EI.
     exploits: ClassVar[bool] = True
-    #: If it is slow: the most candidates that it is read on.
-    breadth: ClassVar[int | None] = None
-    #: Whether the score has a gradient to climb.
-    smooth: ClassVar[bool] = True
+    #: Whether the score depends on the variance. If not, `auto` keeps a batch apart by local penalization.
+    uses_variance: ClassVar[bool] = True
+    #: Whether the score is a function drawn from the posterior, and not a gain that a cost could divide.
+    posterior_draw: ClassVar[bool] = False
+    #: For a slow score, the most candidates that it is evaluated on.
+    max_candidates: ClassVar[int | None] = None
+    #: Whether the score has a gradient in the design.
+    differentiable: ClassVar[bool] = True
 
     @property
     def logarithmic(self) -> bool:
@@ -42,13 +60,13 @@ class Acquisition(ABC):
         return False
 
     @property
-    def levelled(self) -> bool:
-        """Whether the score can tell the worth of a run at any level."""
+    def fidelity_aware(self) -> bool:
+        """Whether the score can tell the value of a run at any level."""
         return False
 
     @abstractmethod
     def score(self, belief: Belief, rng: np.random.Generator) -> Score:
-        """The score under one belief."""
+        """The acquisition function under `belief`. Random draws must come from `rng`."""
 
     def batch(self, belief: Belief, count: int, rng: np.random.Generator) -> Callable[[Belief], Score]:
         """Scores for up to `count` proposals, each given the belief with the earlier ones pending.
@@ -62,22 +80,37 @@ class Acquisition(ABC):
 
         A plain score may be negative, and weighing it would then turn the weights around.
         """
-        if belief.leader is None or self.logarithmic or (isinstance(self, Merit) and belief.requirements):
+        if belief.incumbent_x is None or self.logarithmic:
             return score
         return _log_gain(score, belief)
 
-    def bid(self, belief: Belief, score: Score, x: Tensor, rng: np.random.Generator) -> tuple[float, float]:
-        """A draw of the violation, and of the objective in own units, at the design x (1, d).
+    def sample_value(
+        self, belief: Belief, score: Score, x: Tensor, rng: np.random.Generator
+    ) -> tuple[float, float]:
+        """A posterior draw at the design x (1, d): its violation of the limits, and its objective.
 
-        Of several trust regions, the lowest bid wins (the review's Eq. 66).
+        The objective is in its own units, so that trust regions with different models can be compared. The
+        region with the lowest draw proposes (the review's Eq. 66).
         """
         moments = [view.moments() for view in belief.views(x)]
         draws = [mean + variance.sqrt() * tensor(rng.standard_normal()) for mean, variance in moments]
         violation = sum(r.violation(draw) for r, draw in zip(belief.requirements, draws[1:], strict=False))
         return float(violation), float(belief.objective.warp.invert(draws[0], belief.target))
 
+    def for_trust_region(self) -> "Acquisition":
+        """The acquisition with the defaults that suit a trust region."""
+        return self
 
-class Merit(Acquisition):
+    def nominators(self) -> "Sequence[Acquisition]":
+        """The acquisitions that each nominate a design. Only a portfolio has more than itself."""
+        return [self]
+
+    def judge(self, belief: Belief, nominees: Tensor, rng: np.random.Generator) -> int:
+        """Which of the designs (nominators, d) is to run. It is asked only if there are several."""
+        return 0
+
+
+class FeasibilityWeighted(Acquisition):
     """A score of the objectives alone, which is multiplied by the probability of feasibility (Eq. 61).
 
     Until something is feasible, that probability is the whole score.
@@ -89,15 +122,21 @@ class Merit(Acquisition):
 
     def score(self, belief: Belief, rng: np.random.Generator) -> Score:
         if belief.incumbent is None:
-            return weighted(_promise, belief.log_feasibility)
+            return weighted(_tie_breaker, belief.log_feasibility)
         merit = self.merit(belief, rng)
         if not belief.requirements:
             return merit
         return weighted(merit if self.logarithmic else _log_gain(merit, belief), belief.log_feasibility)
 
+    def as_logarithm(self, score: Score, belief: Belief) -> Score:
+        return score if belief.requirements else super().as_logarithm(score, belief)
 
-class Pointwise(Merit):
-    """A function of the target's mean and variance at the design.
+
+Merit = FeasibilityWeighted  # The released name.
+
+
+class Pointwise(FeasibilityWeighted):
+    """An acquisition function of the target's mean and variance at the design. A subclass writes `value`.
 
     For a cheap run, the variance is only that part which the run would resolve (Zhang et al. 2018). Such a
     run cannot collect a gain that is already predicted, only overturn the prediction. So a mean below the
@@ -105,25 +144,25 @@ class Pointwise(Merit):
     """
 
     @property
-    def levelled(self) -> bool:
+    def fidelity_aware(self) -> bool:
         return True
 
     @abstractmethod
     def value(self, mean: Tensor, variance: Tensor, belief: Belief) -> Tensor:
-        """Higher is better. All is in model units, and the objective is minimized."""
+        """The score (m) from the mean (m) and variance (m), which are in model units. Higher is better."""
 
     def merit(self, belief: Belief, rng: np.random.Generator) -> Score:
-        def score(views: Sequence[View], level: int = belief.target) -> Tensor:
+        def score(views: Sequence[PosteriorView], level: int = belief.target) -> Tensor:
             mean, variance = views[0].moments()
             if level != belief.target and belief.incumbent is not None:
                 mean = belief.incumbent + (mean - belief.incumbent).abs()
-                variance = own_shift(views[0], level).square().clamp_min(1e-30)
+                variance = posterior_mean_shift(views[0], level).square().clamp_min(1e-30)
             return self.value(mean, variance, belief)
 
         return score
 
 
-def weighted(score: Score, log_weight: Callable[[Sequence[View]], Tensor | float]) -> Score:
+def weighted(score: Score, log_weight: Callable[[Sequence[PosteriorView]], Tensor | float]) -> Score:
     """A logarithmic score times a weight."""
     return lambda views, *level: score(views, *level) + log_weight(views)
 
@@ -137,12 +176,12 @@ def log_softplus(z: Tensor) -> Tensor:
 
 
 def _log_gain(score: Score, belief: Belief) -> Score:
-    assert belief.leader is not None
-    baseline = float(score(belief.views(belief.leader)))
+    assert belief.incumbent_x is not None
+    baseline = float(score(belief.views(belief.incumbent_x)))
     return lambda views, *level: log_softplus((score(views, *level) - baseline) / _SOFT)
 
 
-def _promise(views: Sequence[View], level: int = 0) -> Tensor:
-    """Small: it breaks ties among designs that all seem feasible."""
+def _tie_breaker(views: Sequence[PosteriorView], level: int = 0) -> Tensor:
+    """A small upper confidence bound, which orders the designs that all seem feasible."""
     mean, variance = views[0].moments()
     return 1e-3 * (variance.sqrt() - mean)

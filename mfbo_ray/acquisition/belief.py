@@ -1,4 +1,4 @@
-"""What a score or a rule may know."""
+"""The belief: the posteriors and the state of the campaign, as acquisitions and rules are given them."""
 
 import math
 from collections.abc import Sequence
@@ -9,11 +9,12 @@ import moocore
 import torch
 from torch import Tensor
 
-from mfbo_ray.surrogates.base import Posterior, View, at_level, levels_of, tensor
+from mfbo_ray.aliases import former_fields, former_names
+from mfbo_ray.surrogates.base import Posterior, PosteriorView, at_level, levels_of, tensor
 
 
 @dataclass(frozen=True)
-class Requirement:
+class OutcomeConstraint:
     """An output that must lie between `low` and `high`, in the model units of the target."""
 
     posterior: Posterior
@@ -38,27 +39,30 @@ class Requirement:
 
 
 @dataclass(frozen=True)
-class Success(Requirement):
-    """That a run gives a result, by a model of labels: 1 for a result, −1 for none.
+class FailureModel(OutcomeConstraint):
+    """The constraint that a run gives a result, by a regression on labels: 1 for a result, −1 for none.
 
-    A probability alone would not keep the search out. Where runs fail, the objective is never seen and
-    keeps its promise, while elsewhere improvement becomes less likely than any success. So a steep
-    wall closes what is expected to fall short of `low`.
+    A probability alone would not keep the search out. Where runs fail, the objective is never seen and its
+    expected improvement stays high, while elsewhere improvement becomes less likely than any success. So a
+    steep penalty excludes designs whose expected label is below `low`.
     """
 
     def log_probability(self, mean: Tensor, variance: Tensor) -> Tensor:
         shortfall = (self.low - mean).clamp_min(0)
-        return super().log_probability(mean, variance) - (100 * shortfall).square()
+        return super().log_probability(mean, variance) - (1000 * shortfall).square()
 
 
 @dataclass(frozen=True)
-class Situation:
-    """Where the campaign stands.
+class CampaignProgress:
+    """Where the campaign stands, for parts that look beyond the posteriors.
 
-    `designs` (m, d) are candidates that may run, thick near the best. `finished` holds the points that
-    gave results, in order, and `pending` those that are running. `chosen` lists the levels that the
-    fidelity rule has chosen so far. `runs_left` counts the target runs that the budget still allows.
-    A part may keep notes in `memory`, until the optimizer is restarted.
+    Args:
+        designs: The candidate designs (m, d) that may run. They are densest near the best results.
+        finished: The points that gave results, in the order in which they ended.
+        pending: The points that are running.
+        chosen: The levels that the fidelity rule has chosen so far.
+        runs_left: The number of target runs that the budget still allows.
+        memory: A dict in which a part may keep notes. It is empty again after a resume.
     """
 
     designs: Tensor
@@ -69,38 +73,50 @@ class Situation:
     memory: dict[Any, Any] = field(default_factory=dict)
 
 
+@former_names(stakes="output_weights", tells="observes", challenged_by="with_incumbent")
+@former_fields(leader="incumbent_x", mute="missing_outputs", known="progress")
 @dataclass(frozen=True)
 class Belief:
-    """The models at one moment. The objective is to be minimized at the fidelity `target`.
+    """The posteriors of all outputs at one moment, with the incumbent and the campaign's progress.
 
-    `incumbent` is the best posterior mean among feasible target trials, finished or pending, in
-    model units, and `leader` (1, d) its design; None while none is feasible. `success` models which
-    runs give a result at all.
+    Designs are in unit coordinates, and values in model units. Objectives are minimized.
 
-    With `others`, the further objectives, `front` (n, objectives) holds the means of those trials that
-    no other dominates, and `reference` the user's reference point, NaN where there is none.
-    `mute` holds a pair (place in `outputs`, level) for each output that a cheap level does not give.
+    Args:
+        objective: The posterior of the first objective.
+        target: The level of the target fidelity, which is the highest.
+        incumbent: The best posterior mean among the feasible target trials, finished or pending. It is None
+            while no trial is feasible.
+        constraints: The limits on outputs, each with its posterior.
+        success: The model of which runs give a result, or None while no run has failed.
+        incumbent_x: The incumbent's design (1, d).
+        others: The posteriors of further objectives.
+        front: With several objectives, the means (n, objectives) of the trials that no other dominates.
+        reference: The user's reference point for the hypervolume, or None.
+        missing_outputs: A pair (place in `outputs`, level) for each output that a cheap level does not give.
+        progress: Where the campaign stands. Read it as `situation`, which is never None.
     """
 
     objective: Posterior
     target: int
     incumbent: float | None = None
-    constraints: tuple[Requirement, ...] = ()
-    success: Requirement | None = None
-    leader: Tensor | None = None
+    constraints: tuple[OutcomeConstraint, ...] = ()
+    success: OutcomeConstraint | None = None
+    incumbent_x: Tensor | None = None
     others: tuple[Posterior, ...] = ()
     front: Tensor | None = None
     reference: Tensor | None = None
-    mute: frozenset[tuple[int, int]] = frozenset()
-    known: Situation | None = None
+    missing_outputs: frozenset[tuple[int, int]] = frozenset()
+    progress: CampaignProgress | None = None
 
     @property
-    def situation(self) -> Situation:
-        assert self.known is not None, "this belief was made outside a campaign"
-        return self.known
+    def situation(self) -> CampaignProgress:
+        """Where the campaign stands."""
+        assert self.progress is not None, "this belief was made outside a campaign"
+        return self.progress
 
     @property
-    def requirements(self) -> tuple[Requirement, ...]:
+    def requirements(self) -> tuple[OutcomeConstraint, ...]:
+        """The limits on outputs, followed by the model of failures if there is one."""
         return self.constraints if self.success is None else (*self.constraints, self.success)
 
     @property
@@ -117,36 +133,43 @@ class Belief:
         """The objective, the requirements, then the further objectives."""
         return [self.objective, *(requirement.posterior for requirement in self.requirements), *self.others]
 
-    def views(self, x: Tensor) -> list[View]:
+    def views(self, x: Tensor) -> list[PosteriorView]:
+        """Each of `posteriors` at the designs x (m, d), at the target. A score takes this list."""
         points = at_level(x, self.target)
-        return [View(posterior, points) for posterior in self.posteriors]
+        return [PosteriorView(posterior, points) for posterior in self.posteriors]
 
-    def objective_views(self, views: Sequence[View]) -> list[View]:
+    def objective_views(self, views: Sequence[PosteriorView]) -> list[PosteriorView]:
+        """Those of `views` that belong to the objectives."""
         return [views[0], *views[1 + len(self.requirements) :]]
 
-    def log_feasibility(self, views: Sequence[View]) -> Tensor | float:
+    def log_feasibility(self, views: Sequence[PosteriorView]) -> Tensor | float:
         """The log probability that every requirement is met."""
         pairs = zip(self.requirements, views[1:], strict=False)
         return sum(requirement.log_probability(*view.moments()) for requirement, view in pairs)
 
-    def stakes(self, views: Sequence[View]) -> list[tuple[View, Tensor | float]]:
+    def output_weights(self, views: Sequence[PosteriorView]) -> list[tuple[PosteriorView, Tensor | float]]:
         """For each of `outputs`, its view, and how much its uncertainty matters at each design.
 
         A limit matters as far as it is in doubt. Until something is feasible, only broken ones do.
         """
         seeking = self.incumbent is None and bool(self.constraints)
-        stakes: list[tuple[View, Tensor | float]] = [(v, 1.0 - seeking) for v in self.objective_views(views)]
+        weights: list[tuple[PosteriorView, Tensor | float]] = [
+            (v, 1.0 - seeking) for v in self.objective_views(views)
+        ]
         for limit, view in zip(self.constraints, views[1:], strict=False):
             chance = limit.log_probability(*view.moments()).exp()
-            stakes.append((view, 1 + 1e-9 - chance if seeking else 4 * chance * (1 - chance)))
-        return stakes
+            weights.append((view, 1 + 1e-9 - chance if seeking else 4 * chance * (1 - chance)))
+        return weights
 
-    def tells(self, output: int, points: Tensor) -> Tensor:
+    def observes(self, output: int, points: Tensor) -> Tensor:
         """For each point, whether a run there gives that one of `outputs`."""
-        silent = torch.tensor([level for place, level in self.mute if place == output], dtype=torch.long)
-        return ~torch.isin(levels_of(points), silent)
+        missing = torch.tensor(
+            [level for place, level in self.missing_outputs if place == output], dtype=torch.long
+        )
+        return ~torch.isin(levels_of(points), missing)
 
     def with_outputs(self, outputs: Sequence[Posterior]) -> "Belief":
+        """A copy with other posteriors, in the order of `outputs`."""
         count = len(self.objectives)
         limits = zip(self.constraints, outputs[count:], strict=True)
         return replace(
@@ -162,8 +185,8 @@ class Belief:
             points = points[constraint.violation(constraint.posterior.mean(points)) == 0]
         return points
 
-    def challenged_by(self, points: Tensor) -> "Belief":
-        """With the incumbent, and the front, moved to these target points where they seem better."""
+    def with_incumbent(self, points: Tensor) -> "Belief":
+        """A copy whose incumbent and front also take these target points into account."""
         points = self.likely_feasible(points)
         if not len(points):
             return self
@@ -175,4 +198,4 @@ class Belief:
         best = int(means.argmin())
         if self.incumbent is not None and self.incumbent <= means[best]:
             return belief
-        return replace(belief, incumbent=float(means[best]), leader=points[best : best + 1, :-1])
+        return replace(belief, incumbent=float(means[best]), incumbent_x=points[best : best + 1, :-1])

@@ -9,20 +9,26 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr, ndtri
 
-from mfbo_ray.acquisition.base import Acquisition, Belief, Requirement, Score, log_mean
-from mfbo_ray.acquisition.contenders import promising
-from mfbo_ray.acquisition.ei import ExpectedImprovement, log_expected_improvement, log_improvement_below
-from mfbo_ray.acquisition.glimpse import LEAST, Glimpse, Lookout, normals
-from mfbo_ray.acquisition.observing import Counted
+from mfbo_ray.acquisition.base import Acquisition, Score, log_mean
+from mfbo_ray.acquisition.belief import Belief, OutcomeConstraint
+from mfbo_ray.acquisition.discretized import InformationAcquisition
+from mfbo_ray.acquisition.expected_improvement import (
+    ExpectedImprovement,
+    log_expected_improvement,
+    log_improvement_below,
+)
+from mfbo_ray.acquisition.fantasy import FantasyUpdate, ReferenceSet
+from mfbo_ray.acquisition.reference_points import top_ei_points
+from mfbo_ray.acquisition.sampling import MIN_VARIANCE, quasi_normals
 from mfbo_ray.problem.errors import whole
-from mfbo_ray.surrogates.base import View, at_level, levels_of, tensor
+from mfbo_ray.surrogates.base import PosteriorView, at_level, levels_of, tensor
 
 _LATEST = 1000
 _OUTER, _LEAST_PENALTY, _SLACK = 20, 1e-3, 0.01
 _STRATA = (torch.arange(24, dtype=torch.float64) + 0.5) / 24
 
 
-def _excess(limit: Requirement, values: Tensor) -> Tensor:
+def _excess(limit: OutcomeConstraint, values: Tensor) -> Tensor:
     """The g of g ≤ 0."""
     return (values - limit.high).maximum(limit.low - values)
 
@@ -34,6 +40,9 @@ class Lagrangian(Acquisition):
     The objective is integrated exactly, and the constraints over `samples` draws. For each proposal,
     Algorithm 6 finds λ and ρ anew on the models' means. So they do not depend on the order of results, and
     do not carry the large steps that were taken while nothing was feasible.
+
+    Args:
+        samples: The number of quasi-random draws of the constrained outputs. The default is 32.
     """
 
     samples: int = 32
@@ -55,9 +64,9 @@ class Lagrangian(Acquisition):
         excesses = torch.stack([_excess(c, c.posterior.mean(points)) for c in belief.constraints], 1)
         weights, rho = multipliers(values, excesses)
         best = (values + _penalty(excesses, weights, rho))[: len(runs)].min()
-        draws = normals(self.samples, len(belief.constraints), rng)
+        draws = quasi_normals(self.samples, len(belief.constraints), rng)
 
-        def score(views: Sequence[View]) -> Tensor:
+        def score(views: Sequence[PosteriorView]) -> Tensor:
             drawn = []
             for limit, view, z in zip(belief.constraints, views[1:], draws.T, strict=False):
                 mean, variance = view.moments()
@@ -87,11 +96,11 @@ def multipliers(values: Tensor, excesses: Tensor) -> tuple[Tensor, float]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Integrated(Counted):
-    """The integral is a sum over `points` candidates, thick where feasible gains are likely."""
+class _Integrated(InformationAcquisition):
+    """The base of scores that integrate over `points` candidates, densest where feasible gains are likely."""
 
     exploits: ClassVar[bool] = False
-    breadth: ClassVar[int | None] = 128
+    max_candidates: ClassVar[int | None] = 128
 
     points: int = 64
 
@@ -107,21 +116,27 @@ class _Integrated(Counted):
 
 @dataclass(frozen=True, kw_only=True)
 class IntegratedImprovement(_Integrated):
-    """IECI (Gramacy and Lee 2011; Eq. 62): the EI that a run removes from designs, by their feasibility.
+    """Integrated expected conditional improvement, IECI (Gramacy and Lee 2011; the review's Eq. 62).
 
-    The run's own design is one of those.
+    It is the EI that a run removes from other designs and from its own, each weighted by its feasibility.
+
+    Args:
+        points: The number of candidates that the integral is a sum over. The default is 64.
     """
 
     def merit(self, belief: Belief, rng: np.random.Generator) -> Score:
-        lookout, best = Lookout(belief.objective, promising(belief, self.points, rng)), belief.incumbent
+        reference, best = (
+            ReferenceSet(belief.objective, top_ei_points(belief, self.points, rng)),
+            belief.incumbent,
+        )
         assert best is not None
-        feasibility = belief.log_feasibility(belief.views(lookout.points[:, :-1])) + 0 * lookout.mean
+        feasibility = belief.log_feasibility(belief.views(reference.points[:, :-1])) + 0 * reference.mean
 
-        def score(views: Sequence[View], level: int = belief.target) -> Tensor:
-            glimpse = lookout.glimpse(views[0], level)
-            before = log_expected_improvement(glimpse.mean, glimpse.variance, best)
-            left = (glimpse.variance - glimpse.shift.square()).maximum(1e-12 * glimpse.variance)
-            kept = (log_expected_improvement(glimpse.mean, left, best) - before).clamp_max(-1e-300)
+        def score(views: Sequence[PosteriorView], level: int = belief.target) -> Tensor:
+            fantasy = reference.fantasize(views[0], level)
+            before = log_expected_improvement(fantasy.mean, fantasy.variance, best)
+            left = (fantasy.variance - fantasy.shift.square()).maximum(1e-12 * fantasy.variance)
+            kept = (log_expected_improvement(fantasy.mean, left, best) - before).clamp_max(-1e-300)
             removed = before + (-torch.expm1(kept)).log()
             own = removed[:, -1] + belief.log_feasibility(views)
             return (removed[:, :-1] + feasibility).logsumexp(1).logaddexp(own)
@@ -131,31 +146,35 @@ class IntegratedImprovement(_Integrated):
 
 @dataclass(frozen=True, kw_only=True)
 class ExpectedVolume(_Integrated):
-    """Picheny 2014 (Eq. 63): the expected shrinking of the set that is feasible and beats the incumbent.
+    """Expected volume minimization (Picheny 2014; the review's Eq. 63).
 
-    A design x′ leaves that set when the run is feasible too, and better still. The outputs are
-    independent, so that chance is a product of one bivariate normal probability for each.
+    It is the expected shrinking of the set of designs that are feasible and beat the incumbent. A design x′
+    leaves that set when the run is feasible too, and better still. The outputs are independent, so that
+    chance is a product of one bivariate normal probability for each.
+
+    Args:
+        points: The number of candidates on which the set is measured. The default is 64.
     """
 
     exploits: ClassVar[bool] = True
 
     @property
-    def levelled(self) -> bool:
+    def fidelity_aware(self) -> bool:
         return False
 
     def merit(self, belief: Belief, rng: np.random.Generator) -> Score:
         assert belief.incumbent is not None
-        points = promising(belief, self.points, rng)
-        limits = [Requirement(belief.objective, -np.inf, belief.incumbent), *belief.constraints]
-        lookouts = [Lookout(limit.posterior, points) for limit in limits]
-        inside = [_within(limit, lookout) for limit, lookout in zip(limits, lookouts, strict=True)]
+        points = top_ei_points(belief, self.points, rng)
+        limits = [OutcomeConstraint(belief.objective, -np.inf, belief.incumbent), *belief.constraints]
+        references = [ReferenceSet(limit.posterior, points) for limit in limits]
+        inside = [_within(limit, reference) for limit, reference in zip(limits, references, strict=True)]
 
-        def score(views: Sequence[View]) -> Tensor:
+        def score(views: Sequence[PosteriorView]) -> Tensor:
             logs = tensor(0.0)
-            for limit, lookout, view, (chance, z) in zip(limits, lookouts, views, inside, strict=False):
-                mean, variance = _given(lookout.glimpse(view, belief.target), z)
+            for limit, reference, view, (chance, z) in zip(limits, references, views, inside, strict=False):
+                mean, variance = _given(reference.fantasize(view, belief.target), z)
                 if limit is limits[0]:
-                    theirs = lookout.mean[:, None] + lookout.variance.sqrt()[:, None] * z
+                    theirs = reference.mean[:, None] + reference.variance.sqrt()[:, None] * z
                     passes = log_ndtr((theirs - mean) / variance.sqrt())
                 else:
                     passes = limit.log_probability(mean, variance)
@@ -165,17 +184,19 @@ class ExpectedVolume(_Integrated):
         return score
 
 
-def _within(limit: Requirement, lookout: Lookout) -> tuple[Tensor, Tensor]:
+def _within(limit: OutcomeConstraint, reference: ReferenceSet) -> tuple[Tensor, Tensor]:
     """The log chance (r) that each reference keeps the limit, and its standardized quantiles (r, ·) if so."""
-    low, high = ((bound - lookout.mean) / lookout.variance.sqrt() for bound in (limit.low, limit.high))
+    low, high = ((bound - reference.mean) / reference.variance.sqrt() for bound in (limit.low, limit.high))
     mirror = torch.where(low > -high, -1.0, 1.0)[:, None]  # Φ is exact on its low side.
     ends = torch.special.ndtr((mirror * torch.stack([low, high], 1)).clamp_min(-35))
     z = mirror * ndtri(ends[:, :1].lerp(ends[:, 1:], _STRATA).clamp(1e-300, 1 - 1e-16))
-    return limit.log_probability(lookout.mean, lookout.variance), z
+    return limit.log_probability(reference.mean, reference.variance), z
 
 
-def _given(glimpse: Glimpse, z: Tensor) -> tuple[Tensor, Tensor]:
+def _given(fantasy: FantasyUpdate, z: Tensor) -> tuple[Tensor, Tensor]:
     """Moments (m, r, ·) at the runs' own designs, given each reference's standardized values z."""
-    slope = (glimpse.cross[:, :-1] / glimpse.variance[:, :-1].sqrt())[..., None]
-    own = glimpse.variance[:, -1:, None]
-    return glimpse.mean[:, -1:, None] + slope * z, (own - slope.square()).maximum(1e-6 * own).clamp_min(LEAST)
+    slope = (fantasy.cross[:, :-1] / fantasy.variance[:, :-1].sqrt())[..., None]
+    own = fantasy.variance[:, -1:, None]
+    return fantasy.mean[:, -1:, None] + slope * z, (own - slope.square()).maximum(1e-6 * own).clamp_min(
+        MIN_VARIANCE
+    )

@@ -7,42 +7,48 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo_ray.acquisition.base import Belief
-from mfbo_ray.acquisition.ei import log_expected_improvement
-from mfbo_ray.acquisition.glimpse import Glimpse, Lookout, normals
+from mfbo_ray.acquisition.belief import Belief
+from mfbo_ray.acquisition.discretized import DiscretizedAcquisition, LogValue
+from mfbo_ray.acquisition.expected_improvement import log_expected_improvement
+from mfbo_ray.acquisition.fantasy import FantasyUpdate, ReferenceSet
+from mfbo_ray.acquisition.local_penalization import LocalPenalizer
 from mfbo_ray.acquisition.lookahead import expected_improvement, horizon, joint_covariance, log_advantage
-from mfbo_ray.acquisition.observing import Observing, Worth
-from mfbo_ray.acquisition.penalties import Penalizer
-from mfbo_ray.surrogates.base import View
+from mfbo_ray.acquisition.sampling import quasi_normals
+from mfbo_ray.surrogates.base import PosteriorView
 
 
 @dataclass(frozen=True, kw_only=True)
-class Glasses(Observing):
+class Glasses(DiscretizedAcquisition):
     """The improvement expected of a design together with the `steps` − 1 that would probably follow it.
 
     Those are predicted by local penalization of EI, among the reference designs. The expectation is over
     `samples` quasi-random draws, in place of the paper's expectation propagation. As in `lookahead`, what
     the later runs would gain alone is subtracted.
+
+    Args:
+        points: The number of reference designs, which stand in for the whole space. The default is 32.
+        steps: The number of runs that are looked at, this one included. The default is 4.
+        samples: The number of quasi-random draws for the expectation. The default is 256.
     """
 
-    breadth: ClassVar[int | None] = 64
+    max_candidates: ClassVar[int | None] = 64
 
     points: int = 32
     steps: int = 4
     samples: int = 256
 
     @property
-    def levelled(self) -> bool:
+    def fidelity_aware(self) -> bool:
         return False
 
-    def worth(self, lookout: Lookout, belief: Belief, rng: np.random.Generator) -> Worth:
-        best, designs = belief.incumbent, lookout.points[:, :-1]
+    def log_value(self, reference: ReferenceSet, belief: Belief, rng: np.random.Generator) -> LogValue:
+        best, designs = belief.incumbent, reference.points[:, :-1]
         assert best is not None
         count = min(horizon(self.steps, belief) - 1, len(designs))
-        draws, penalizer = normals(self.samples, count + 1, rng), Penalizer(belief, rng)
-        promise = log_expected_improvement(lookout.mean, lookout.variance, best)
+        draws, penalizer = quasi_normals(self.samples, count + 1, rng), LocalPenalizer(belief, rng)
+        promise = log_expected_improvement(reference.mean, reference.variance, best)
         apart = penalizer.log_outside(
-            designs, designs[:, None], lookout.mean[:, None], lookout.variance[:, None]
+            designs, designs[:, None], reference.mean[:, None], reference.variance[:, None]
         )
         apart.fill_diagonal_(-torch.inf)
 
@@ -57,17 +63,17 @@ class Glasses(Observing):
         if count:
             alone = followers(promise[None])
             without = float(
-                batch_improvement(lookout.mean[None], lookout.covariance[None], alone, best, draws)
+                batch_improvement(reference.mean[None], reference.covariance[None], alone, best, draws)
             )
 
-        def worth(glimpse: Glimpse, view: View, level: int) -> Tensor:
-            own = view.points[:, None, :-1], glimpse.mean[:, -1:], glimpse.variance[:, -1:]
+        def log_value(fantasy: FantasyUpdate, view: PosteriorView, level: int) -> Tensor:
+            own = view.points[:, None, :-1], fantasy.mean[:, -1:], fantasy.variance[:, -1:]
             places = followers(promise + penalizer.log_outside(designs, *own).detach())
             places = torch.nn.functional.pad(places, (0, 1), value=len(designs))
-            total = batch_improvement(glimpse.mean, joint_covariance(lookout, glimpse), places, best, draws)
-            return log_advantage(total - without, glimpse, best)
+            total = batch_improvement(fantasy.mean, joint_covariance(reference, fantasy), places, best, draws)
+            return log_advantage(total - without, fantasy, best)
 
-        return worth
+        return log_value
 
 
 def batch_improvement(mean: Tensor, covariance: Tensor, places: Tensor, best: float, draws: Tensor) -> Tensor:

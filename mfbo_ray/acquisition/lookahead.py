@@ -15,12 +15,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo_ray.acquisition.base import Belief
-from mfbo_ray.acquisition.ei import log_expected_improvement
-from mfbo_ray.acquisition.glimpse import LEAST, Glimpse, Lookout, hermite, normals
-from mfbo_ray.acquisition.observing import Observing, Worth
+from mfbo_ray.acquisition.belief import Belief
+from mfbo_ray.acquisition.discretized import DiscretizedAcquisition, LogValue
+from mfbo_ray.acquisition.expected_improvement import log_expected_improvement
+from mfbo_ray.acquisition.fantasy import FantasyUpdate, ReferenceSet
+from mfbo_ray.acquisition.sampling import MIN_VARIANCE, gauss_hermite, quasi_normals
 from mfbo_ray.problem.errors import InputError
-from mfbo_ray.surrogates.base import View
+from mfbo_ray.surrogates.base import PosteriorView
 
 #: For one run: the values of its standardized result, and their weights.
 Outcomes = tuple[Tensor, Tensor]
@@ -28,32 +29,32 @@ _LARGEST_TREE = 4096
 
 
 def expected_improvement(mean: Tensor, variance: Tensor, best: Tensor | float) -> Tensor:
-    deviation = variance.clamp_min(LEAST).sqrt()
+    deviation = variance.clamp_min(MIN_VARIANCE).sqrt()
     z = (best - mean) / deviation
     return deviation * (z * torch.special.ndtr(z) + (-0.5 * z * z).exp() / math.sqrt(2 * math.pi))
 
 
-def joint_covariance(lookout: Lookout, glimpse: Glimpse) -> Tensor:
+def joint_covariance(reference: ReferenceSet, fantasy: FantasyUpdate) -> Tensor:
     """(m, r + 1, r + 1): of the target at the reference designs and at each run's own."""
-    top = torch.cat([lookout.covariance.expand(len(glimpse.mean), -1, -1), glimpse.cross[:, :-1, None]], 2)
-    return torch.cat([top, glimpse.cross[:, None, :]], 1)
+    top = torch.cat([reference.covariance.expand(len(fantasy.mean), -1, -1), fantasy.cross[:, :-1, None]], 2)
+    return torch.cat([top, fantasy.cross[:, None, :]], 1)
 
 
 def horizon(steps: int, belief: Belief) -> int:
     return int(max(min(steps, belief.situation.runs_left), 1))
 
 
-def log_advantage(advantage: Tensor, glimpse: Glimpse, best: float) -> Tensor:
-    """Where all futures underflow or cancel, a little of the run's own EI keeps the order."""
-    own = log_expected_improvement(glimpse.mean[:, -1], glimpse.shift[:, -1].square() + 1e-30, best)
+def log_advantage(advantage: Tensor, fantasy: FantasyUpdate, best: float) -> Tensor:
+    """Where all scenarios underflow or cancel, a little of the run's own EI keeps the order."""
+    own = log_expected_improvement(fantasy.mean[:, -1], fantasy.shift[:, -1].square() + 1e-30, best)
     return torch.where(advantage > 1e-12, advantage.clamp_min(1e-12).log(), -1e30).logaddexp(own - 12)
 
 
 @dataclass(frozen=True)
-class _Worlds:
-    """The target at k designs, in w imagined futures for each of m first runs: (m, w, k), and best (m, w, 1).
+class _ScenarioTree:
+    """The target at k designs in w scenarios for each of m first runs: (m, w, k), and `best` (m, w, 1).
 
-    Their covariance is the present one, less the outer square of each of `shifts`.
+    A scenario's covariance is the present one, less the outer square of each of `shifts`.
     """
 
     covariance: Tensor
@@ -63,8 +64,8 @@ class _Worlds:
     best: Tensor
     shifts: tuple[Tensor, ...] = ()
 
-    def after(self, shift: Tensor, places: Tensor | None, z: Tensor) -> "_Worlds":
-        """Each world split by b runs, with `shift` (m, w, b, k) at `places` (m, w, b), and by results z.
+    def after(self, shift: Tensor, places: Tensor | None, z: Tensor) -> "_ScenarioTree":
+        """Each scenario split by b runs, with `shift` (m, w, b, k) at `places` (m, w, b), and by results z.
 
         Runs without places are cheap, and cannot be the best.
         """
@@ -94,7 +95,8 @@ class _Worlds:
         for earlier in self.shifts:
             column = column - earlier.gather(2, places)[..., None] * earlier[:, :, None]
         shift = (
-            column / (self.variance.gather(2, places).clamp_min(100 * LEAST) + self.noise).sqrt()[..., None]
+            column
+            / (self.variance.gather(2, places).clamp_min(100 * MIN_VARIANCE) + self.noise).sqrt()[..., None]
         )
         z, weights = outcomes[0]
         later = self.after(shift, places, z).value(outcomes[1:], branches)
@@ -102,8 +104,8 @@ class _Worlds:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _LookAhead(Observing):
-    breadth: ClassVar[int | None] = 64
+class _LookAhead(DiscretizedAcquisition):
+    max_candidates: ClassVar[int | None] = 64
 
     points: int = 32
 
@@ -111,49 +113,61 @@ class _LookAhead(Observing):
     def tree(self, belief: Belief, rng: np.random.Generator) -> tuple[list[Outcomes], int]:
         """The outcomes of every run but the last, and how many designs are tried for each later run."""
 
-    def worth(self, lookout: Lookout, belief: Belief, rng: np.random.Generator) -> Worth:
+    def log_value(self, reference: ReferenceSet, belief: Belief, rng: np.random.Generator) -> LogValue:
         outcomes, branches = self.tree(belief, rng)
-        best, noise = belief.incumbent, lookout.posterior.noise(lookout.points[:1])
+        best, noise = belief.incumbent, reference.posterior.noise(reference.points[:1])
         assert best is not None
 
         def later(covariance: Tensor, mean: Tensor, shift: Tensor, counts: bool) -> Tensor:
             (z, weights), runs = outcomes[0], len(mean)
             variance = covariance.diagonal(dim1=1, dim2=2)[:, None]
-            now = _Worlds(covariance, noise, mean[:, None], variance, mean.new_full((runs, 1, 1), best))
+            now = _ScenarioTree(covariance, noise, mean[:, None], variance, mean.new_full((runs, 1, 1), best))
             own = torch.full((runs, 1, 1), mean.shape[1] - 1) if counts else None
             return now.after(shift[:, None, None], own, z).value(outcomes[1:], branches) @ weights
 
         without = 0.0
         if outcomes:
             without = float(
-                later(lookout.covariance[None], lookout.mean[None], 0 * lookout.mean[None], False)
+                later(reference.covariance[None], reference.mean[None], 0 * reference.mean[None], False)
             )
 
-        def worth(glimpse: Glimpse, view: View, level: int) -> Tensor:
+        def log_value(fantasy: FantasyUpdate, view: PosteriorView, level: int) -> Tensor:
             counts = level == belief.target
-            total = counts * expected_improvement(glimpse.mean[:, -1], glimpse.variance[:, -1], best)
+            total = counts * expected_improvement(fantasy.mean[:, -1], fantasy.variance[:, -1], best)
             if outcomes:
-                total = total + later(joint_covariance(lookout, glimpse), glimpse.mean, glimpse.shift, counts)
-            return log_advantage(total - without, glimpse, best)
+                total = total + later(
+                    joint_covariance(reference, fantasy), fantasy.mean, fantasy.shift, counts
+                )
+            return log_advantage(total - without, fantasy, best)
 
-        return worth
+        return log_value
 
 
 @dataclass(frozen=True, kw_only=True)
 class TwoStep(_LookAhead):
-    """Wu and Frazier 2019, with a quadrature of `outcomes` results."""
+    """The improvement expected of this run and the best one after it (Wu and Frazier 2019).
+
+    Args:
+        points: The number of reference designs, which stand in for the whole space. The default is 32.
+        outcomes: The number of quadrature nodes over each run's result. The default is 12.
+    """
 
     outcomes: int = 12
 
     def tree(self, belief: Belief, rng: np.random.Generator) -> tuple[list[Outcomes], int]:
-        return [hermite(self.outcomes)] * (horizon(2, belief) - 1), 1
+        return [gauss_hermite(self.outcomes)] * (horizon(2, belief) - 1), 1
 
 
 @dataclass(frozen=True, kw_only=True)
 class MultiStep(_LookAhead):
-    """The scenario tree of Jiang et al. 2020, over `steps` runs with `outcomes` results each.
+    """The improvement expected over several runs, on the scenario tree of Jiang et al. 2020.
 
-    Each inner maximum is taken among the `branches` designs of highest EI in that scenario.
+    Args:
+        points: The number of reference designs, which stand in for the whole space. The default is 32.
+        steps: The number of runs that are looked at, this one included. The default is 3.
+        outcomes: The number of quadrature nodes over each run's result. The default is 5.
+        branches: The number of designs, those of highest EI in a scenario, among which each later run is
+            chosen. The default is 3.
     """
 
     steps: int = 3
@@ -169,19 +183,25 @@ class MultiStep(_LookAhead):
             )
 
     def tree(self, belief: Belief, rng: np.random.Generator) -> tuple[list[Outcomes], int]:
-        return [hermite(self.outcomes)] * (horizon(self.steps, belief) - 1), self.branches
+        return [gauss_hermite(self.outcomes)] * (horizon(self.steps, belief) - 1), self.branches
 
 
 @dataclass(frozen=True, kw_only=True)
 class Rollout(_LookAhead):
-    """Lam et al. 2016: later runs follow EI, along `samples` quasi-random futures (Lee et al. 2020)."""
+    """The improvement expected over several runs, of which the later ones follow EI (Lam et al. 2016).
+
+    Args:
+        points: The number of reference designs, which stand in for the whole space. The default is 32.
+        steps: The number of runs that are looked at, this one included. The default is 4.
+        samples: The number of quasi-random scenarios (Lee et al. 2020). The default is 32.
+    """
 
     steps: int = 4
     samples: int = 32
 
     def tree(self, belief: Belief, rng: np.random.Generator) -> tuple[list[Outcomes], int]:
-        first, *later = normals(self.samples, self.steps, rng).T
-        # The futures part at the first result. From there, each has its own single result.
+        first, *later = quasi_normals(self.samples, self.steps, rng).T
+        # The scenarios part at the first result. From there, each has its own single result.
         outcomes = [(first, torch.full_like(first, 1 / len(first)))]
         outcomes += [(z[:, None, None], z.new_ones(1)) for z in later]
         return outcomes[: horizon(self.steps, belief) - 1], 1

@@ -1,4 +1,4 @@
-"""Several acquisitions that each nominate a design, and a judge among them (the review's section 5.3)."""
+"""Portfolios of acquisition functions (the review's section 5.3)."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo_ray.acquisition.base import Acquisition, Belief, Score
-from mfbo_ray.acquisition.entropy import EntropySearch
+from mfbo_ray.acquisition.base import Acquisition, Score
+from mfbo_ray.acquisition.belief import Belief
+from mfbo_ray.acquisition.entropy_search import EntropySearch
 from mfbo_ray.problem.errors import InputError, positive
 from mfbo_ray.surrogates.base import at_level
 
@@ -19,7 +20,7 @@ _ROUNDS = 64
 
 @dataclass(frozen=True, kw_only=True)
 class Portfolio(Acquisition):
-    """`members` are acquisitions, spelled as in a `Strategy`."""
+    """The base of portfolios: each of `members` nominates a design, and `judge` chooses among them."""
 
     members: Sequence[Any] = ("ei", "pi", "lcb")
 
@@ -31,8 +32,11 @@ class Portfolio(Acquisition):
         object.__setattr__(self, "members", tuple(self.members))
 
     @property
-    def levelled(self) -> bool:
-        return all(member.levelled for member in self.members)
+    def fidelity_aware(self) -> bool:
+        return all(member.fidelity_aware for member in self.members)
+
+    def nominators(self) -> Sequence[Acquisition]:
+        return self.members
 
     def score(self, belief: Belief, rng: np.random.Generator) -> Score:
         """For a search that takes no nominations: that of any one member."""
@@ -55,6 +59,11 @@ class Hedge(Portfolio):
     In each round a member gains minus the target's mean at its nominee. A round counts only once its
     trial has given a result, and the last 64 rounds are all valued anew by the present model. So credit
     does not depend on when, or in which order, results arrive. A restart begins with even odds.
+
+    Args:
+        members: Two acquisitions or more, each spelled as in a `Strategy`. The default is "ei", "pi" and
+            "lcb".
+        rate: The factor on the gains, which are in standard deviations of the results. The default is 1.
     """
 
     rate: float = 1.0
@@ -96,7 +105,12 @@ def _holds(points: Tensor, design: Tensor) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class EntropyPortfolio(Portfolio):
-    """Shahriari et al. 2014: the nominee whose result would tell most about where the optimum lies."""
+    """The entropy search portfolio (Shahriari et al. 2014): the nominee that tells most about the minimizer.
+
+    Args:
+        members: Two acquisitions or more, each spelled as in a `Strategy`. The default is "ei", "pi" and
+            "thompson".
+    """
 
     members: Sequence[Any] = ("ei", "pi", "thompson")
 

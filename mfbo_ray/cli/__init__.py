@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import typer
 
-from mfbo_ray.cli import asking, comparing, looking, reporting, running, starting, tracking
-from mfbo_ray.cli.output import say, show_warnings
+from mfbo_ray.cli import ask_tell, compare, init, inspect, mlflow_commands, report, run
+from mfbo_ray.cli.terminal import say, show_warnings
 from mfbo_ray.problem.errors import CampaignError, InputError
 
 app = typer.Typer(
@@ -19,24 +19,24 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 _COMMANDS: tuple[Callable[..., None], ...] = (
-    starting.init,
-    running.check,
-    running.run,
-    running.resume,
-    looking.status,
-    looking.stop,
-    asking.ask,
-    asking.tell,
-    reporting.report,
-    comparing.compare,
-    running.diagnose,
-    looking.export,
-    tracking.ui,
-    tracking.sync,
+    init.init,
+    run.check,
+    run.run,
+    run.resume,
+    inspect.status,
+    inspect.stop,
+    ask_tell.ask,
+    ask_tell.tell,
+    report.report,
+    compare.compare,
+    run.diagnose,
+    inspect.export,
+    mlflow_commands.ui,
+    mlflow_commands.sync,
 )
 for command in _COMMANDS:
     app.command()(command)
-app.command("list")(looking.list_problems)
+app.command("list")(inspect.list_problems)
 
 
 def main() -> None:

@@ -21,6 +21,12 @@ Data = Annotated[
         "folder or MLflow run. Default: the campaign file's data, if any."
     ),
 ]
+DataFidelity = Annotated[
+    str | None, Option(help="The fidelity of all the data, if its table has no column for that.")
+]
+AcceptChanges = Annotated[
+    bool, Option("--accept-changes", help="The solver's files have changed, and the old results still hold.")
+]
 Address = Annotated[str | None, Option(help="A Ray cluster: 'auto' or HOST:PORT. Default: a private one.")]
 TrackingUri = Annotated[
     str | None,

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfbo_ray.problem.errors import InputError, check_mapping, check_name, finite, positive, unknown
+from mfbo_ray.problem.errors import InputError, boolean, check_mapping, check_name, finite, positive, unknown
 from mfbo_ray.problem.fidelities import Fidelity, FidelityRange, Name
-from mfbo_ray.problem.known import Linear, Rule, excess_of, rules_of
+from mfbo_ray.problem.known_constraints import Linear, Rule, excess_of, pins_of, rules_of
 from mfbo_ray.problem.space import Design, Space
-from mfbo_ray.problem.uncertain import (
+from mfbo_ray.problem.uncertainty import (
     Interval,
     MeanDeviation,
     Robustness,
@@ -32,8 +32,16 @@ RESERVED = ("fidelity", "here")
 class Limit:
     """The range that an output must keep for a design to be feasible.
 
-    Under uncertainty it must be kept in the worst case, unless one of these says otherwise:
-    with at least this `probability` (Eq. 68), or by the mean ± this many standard `deviations` (Eq. 67).
+    Under uncertainty it must be kept in the worst case, unless `probability` or `deviations` says otherwise.
+    Give `min`, `max` or both, and at most one of the other two.
+
+    Args:
+        min: The least allowed value, in the output's units. By default there is none.
+        max: The greatest allowed value, in the output's units. By default there is none.
+        probability: Under uncertainty, the least probability with which the range must be kept (Eq. 68),
+            above 0 and below 1. It is unset by default.
+        deviations: Under uncertainty, the mean ± this many standard deviations must keep the range (Eq. 67).
+            With 0, only the mean must. It is unset by default.
     """
 
     min: float | None = None
@@ -73,19 +81,37 @@ class Limit:
 
 @dataclass(frozen=True)
 class Problem:
-    """A design problem. The last of `fidelities` is the target: the one whose optimum is wanted.
+    """A design problem: the variables, the simulator and its fidelities, and what is wanted of the outputs.
 
-    `fidelities` is a list of `Fidelity`, or a `FidelityRange`.
-    `evaluate(x, fidelity)` returns a number, or a dict with every objective and constrained output.
-    A cheap fidelity may leave some of them out.
-    `noisy` says that a design may give another result when run again, which allows repeats.
-    `known` holds constraints on the design alone: each is a `Linear`, a formula such as "a * b <= 3",
-    or a function that returns True, or a number up to 0, to allow the design.
-    `reference` is the worst value of interest of each objective, up to which hypervolume is measured.
-    `uncertain` maps further inputs of the simulator to a distribution of scipy.stats, an `Interval` or
-    `Scenarios`, and variables to a `Tolerance`. `robust` is then what is optimized of the objective:
-    "mean", "worst" or a `MeanDeviation`.
-    `budget` is the suggested one, which the command line uses when given none.
+    Args:
+        variables: The design variables by name, each a `Real`, an `Integer` or a `Categorical`.
+        fidelities: A list of `Fidelity`, or a `FidelityRange`. The last is the target: the one whose optimum
+            is wanted. The default is a single fidelity, "target", of cost 1.
+        evaluate: The simulator: a `Command`, or a function `evaluate(x, fidelity)` that returns a number, or
+            a dict with every objective and constrained output. A cheap fidelity may leave some of them out.
+            The default, None, suits a problem whose trials are run by ask and tell.
+        objectives: The outputs to optimize by name, each with "min" or "max". The default is {"value":
+            "min"}.
+        constraints: A `Limit` for each constrained output, by name. By default there are none.
+        noisy: Whether a design may give another result when run again, which allows repeats. The default is
+            False.
+        detect_penalties: Whether a value such as 1e10, far beyond all others, is taken for the simulator's
+            way of saying that it failed, and kept out of the model. The default is True.
+        known: Constraints on the design alone, one or a list. Each is a `Linear`, a formula such as "a * b <=
+            3", or a function that returns True, or a number up to 0, to allow the design. By default there
+            are none.
+        reference: With several objectives, the worst value of interest of each, by name and in its own units.
+            Hypervolume is measured up to it. By default it follows from the first target trials: see
+            `Result.reference`.
+        uncertain: Maps further inputs of the simulator to a distribution of scipy.stats, an `Interval` or
+            `Scenarios`, and variables to a `Tolerance`. By default nothing is uncertain.
+        robust: What is optimized of the objective under uncertainty: "mean", the default, "worst" or a
+            `MeanDeviation`.
+        name: Names the campaign's folder and MLflow experiment, unless those are given. The default is
+            "campaign".
+        description: A line about the problem, which `mfbo-ray list` shows. It is empty by default.
+        budget: The suggested budget, in the units of the fidelities' costs. `optimize`, `compare` and the
+            command line use it when given none. By default there is none.
     """
 
     variables: Mapping[str, Variable]
@@ -94,6 +120,7 @@ class Problem:
     objectives: Mapping[str, str] = field(default_factory=lambda: {"value": "min"}, kw_only=True)
     constraints: Mapping[str, Limit] = field(default_factory=dict, kw_only=True)
     noisy: bool = field(default=False, kw_only=True)
+    detect_penalties: bool = field(default=True, kw_only=True)
     known: Rule | str | Sequence[Rule | str] | None = field(default=None, kw_only=True)
     reference: Mapping[str, float] | None = field(default=None, kw_only=True)
     uncertain: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
@@ -111,8 +138,8 @@ class Problem:
         self._check_reference()
         self._check_robustness()
         check_name("problem", self.name)
-        if not isinstance(self.noisy, bool):
-            raise InputError(f"noisy must be true or false, not {self.noisy!r}.")
+        for key in ("noisy", "detect_penalties"):
+            boolean(key, getattr(self, key))
         if self.evaluate is not None and not callable(self.evaluate):
             raise InputError(f"evaluate must be a function of (x, fidelity), not {self.evaluate!r}.")
         _ = self.rules, self.space  # Making them checks them.
@@ -122,7 +149,7 @@ class Problem:
     @cached_property
     def space(self) -> Space:
         """All inputs of the simulator: the variables, widened by tolerances, then the uncertain inputs."""
-        return Space(axes_of(self.variables, self.sources, self.tail))
+        return Space(axes_of(self.variables, self.sources, self.tail), pins_of(self.rules, self.variables))
 
     @cached_property
     def rules(self) -> tuple[Rule, ...]:
@@ -136,7 +163,10 @@ class Problem:
 
     @property
     def tail(self) -> float:
-        """The probability at which an endless tail is cut off: far below any risk that a limit accepts."""
+        """The probability at which an unbounded distribution's tail is cut off.
+
+        It lies far below any risk that a limit accepts.
+        """
         risks = [1 - limit.probability for limit in self.constraints.values() if limit.probability]
         return min([1e-4, *(risk / 100 for risk in risks)])
 
@@ -150,7 +180,10 @@ class Problem:
 
     @property
     def groups(self) -> dict[str, Fidelity]:
-        """The fidelities as people are shown them. A range has two: its cheapest stands for all but one."""
+        """The fidelities by the names under which tables and plots group trials.
+
+        A range has two groups: "target", and "cheap" for all other settings, for which the cheapest stands.
+        """
         if self.range:
             return {"cheap": self.fidelities[0], "target": self.target}
         return {fidelity.name: fidelity for fidelity in self.fidelities}
@@ -207,7 +240,7 @@ class Problem:
 
         One that answers only True or False gives 0 or 1.
         """
-        return np.array([self._excess(rule, x) for rule in self.rules])
+        return np.array([self._guarded(rule, x) for rule in self.rules])
 
     def excesses(self, units: Array) -> Array:
         """`excess` (n, constraints) at the rows of `units` (n, d)."""
@@ -216,13 +249,13 @@ class Problem:
         columns = [
             self._linear(rule, units)
             if isinstance(rule, Linear)
-            else [self._excess(rule, x) for x in designs]
+            else [self._guarded(rule, x) for x in designs]
             for rule in self.rules
         ]
         return np.array(columns, dtype=float).reshape(len(self.rules), len(units)).T
 
     def allowed(self, units: Array) -> NDArray[np.bool_]:
-        """`allows` for each row of `units` (n, d). Functions see only rows that the linear ones let by."""
+        """`allows` for each row of `units` (n, d). Functions see only rows that keep the linear ones."""
         mask = np.ones(len(units), dtype=bool)
         for rule in self.rules:
             if isinstance(rule, Linear):
@@ -234,6 +267,15 @@ class Problem:
 
     def _excess(self, rule: Rule, x: Design) -> float:
         return excess_of(rule, {name: value for name, value in x.items() if name in self.variables})
+
+    def _guarded(self, rule: Rule, x: Design) -> float:
+        """`_excess`, for a rule that may count on those before it to keep from it what it cannot judge."""
+        try:
+            return self._excess(rule, x)
+        except Exception:  # A user's function may raise anything.
+            if self.allows(x):  # This raises it again, unless an earlier rule forbids x.
+                raise
+            return 1.0
 
     def _linear(self, rule: Linear, units: Array) -> Array:
         return rule({name: self.space.column(name, units) for name in rule.coefficients})

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mfbo_ray.problem.errors import InputError, finite, unknown
-from mfbo_ray.problem.text import keyword, respelled
+from mfbo_ray.problem.parsing import keyword, respelled
 from mfbo_ray.problem.variables import Array, Integer, Real
 
 # The probabilities at which a distribution without a name is recorded: dense in the tails.
@@ -80,7 +80,10 @@ class Distribution:
         return Real(low, high)
 
     def table(self) -> dict[str, Any]:
-        """Its name and parameters, or if it has no name in scipy.stats, a table of its quantiles."""
+        """The distribution as the journal records it.
+
+        That is its name and parameters, or if it has no name in scipy.stats, a table of its quantiles.
+        """
         if self._family is None:
             if isinstance(self.source, _Tabulated):
                 return self.source.table

@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
@@ -25,7 +26,7 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
 
 
 def listed(items: Sequence[object], most: int = 20) -> str:
-    """The first of many, for a message."""
+    """Join the first `most` items for a message, and say how many more there are."""
     return "; ".join(map(str, items[:most])) + f", and {len(items) - most} more" * (len(items) > most)
 
 
@@ -38,11 +39,26 @@ def located(where: str) -> Iterator[None]:
         raise InputError(f"{where}: {error}") from None
 
 
+def quotes_hint(value: object) -> str:
+    """A sentence for the end of a message, if `value` is a number or a boolean in quotes."""
+    text = value.strip().lower() if isinstance(value, str) else ""
+    if not re.fullmatch(r"true|false|[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", text, re.ASCII):
+        return ""
+    bare = text if text.isalpha() or re.fullmatch(r"-?(0|[1-9]\d*)", text) else repr(float(text))
+    return f" The quotes make it text: write {bare} without them."
+
+
+def boolean(field: str, value: object) -> None:
+    """Refuse a `value` that is neither True nor False."""
+    if not isinstance(value, bool):
+        raise InputError(f"{field} must be true or false, not {value!r}.{quotes_hint(value)}")
+
+
 def finite(field: str, value: object) -> float:
     """`value` as a float, if it is a finite number."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
         return float(value)
-    raise InputError(f"{field} must be a finite number, not {value!r}.")
+    raise InputError(f"{field} must be a finite number, not {value!r}.{quotes_hint(value)}")
 
 
 def positive(field: str, value: object, *, or_zero: bool = False) -> float:

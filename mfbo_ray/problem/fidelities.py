@@ -15,12 +15,16 @@ from mfbo_ray.problem.variables import Integer, Real
 Name = Any
 #: What stands for all the settings of a range, where something is kept by fidelity.
 RANGE = "range"
-_MENU = {1: 16, 2: 6, 3: 3}  # The values of each knob that proposals choose among, by the number of knobs.
+_GRID_POINTS = {
+    1: 16,
+    2: 6,
+    3: 3,
+}  # The values of each knob that proposals choose among, by the number of knobs.
 _MOST_KNOBS = 5
 
 
 def label(fidelity: Name) -> str:
-    """For people to read."""
+    """A fidelity's name, or its setting, as text for people to read."""
     if isinstance(fidelity, str):
         return fidelity
     return ", ".join(f"{knob}={value:.6g}" for knob, value in fidelity.items())
@@ -32,7 +36,7 @@ def knob_column(knob: str) -> str:
 
 
 def knob_columns(fidelity: Name) -> dict[str, Any]:
-    """A setting's values under those names. A named fidelity has none."""
+    """A setting's values by the names that `knob_column` gives. A named fidelity has none."""
     return {} if isinstance(fidelity, str) else {knob_column(knob): v for knob, v in fidelity.items()}
 
 
@@ -42,12 +46,21 @@ def family(fidelity: Name) -> str:
 
 @dataclass(frozen=True)
 class Fidelity:
-    """One version of the simulator, its cost in the budget's units, and what one run of it holds.
+    """One version of the simulator, with its cost and the resources that one run of it holds.
 
-    Without a `cost`, it is learned: the core-seconds that runs take, which the budget is then in too.
-    `memory` is in bytes and `timeout` in seconds. `resources` are Ray's custom resources.
-    `parents` names the fidelities that this one refines; it defaults to the level before.
-    `ignores` names the variables that make no difference to it.
+    Args:
+        name: What the simulator is given as `fidelity`, and what tables call it.
+        cost: The cost of one run, in the budget's units. By default it is learned: it is the core-seconds
+            that runs take, which the budget is then in too. Either every fidelity has a cost, or none.
+        cpus: The CPUs that one run holds: a whole number, or a fraction below 1. The default is 1.
+        gpus: The GPUs that one run holds: a whole number, or a fraction below 1. The default is 0.
+        memory: The memory that one run holds, in bytes. By default none is reserved.
+        resources: The amounts of Ray's custom resources that one run holds, by name. By default there are
+            none.
+        timeout: The seconds after which a run is ended and fails. By default there is no limit.
+        parents: The names of the fidelities that this one refines. The default is the level before.
+        ignores: The names of the variables that make no difference to this fidelity. By default there are
+            none.
     """
 
     name: Name
@@ -103,13 +116,22 @@ class _Setting(Fidelity):
 
 @dataclass(frozen=True)
 class FidelityRange(Sequence[Fidelity]):
-    """Fidelities as settings of `knobs`, such as a mesh size, each a `Real` or an `Integer`.
+    """A range of fidelities, each a setting of knobs such as a mesh size.
 
-    `target` is the setting whose optimum is wanted, and `cost` a function of a setting. A setting is a
-    dict with each knob's value. The other arguments are those of `Fidelity`, for every run.
+    A setting is a dict with each knob's value. As a sequence, the range holds the settings that may be
+    proposed: an even grid of those cheaper than the target, by cost, and then the target. Data and
+    predictions may have any setting.
 
-    As a sequence it holds the settings that may be proposed: an even grid of those cheaper than the
-    target, by cost, and then the target. Data and predictions may have any setting.
+    Args:
+        knobs: One to five knobs by name, each a `Real` or an `Integer`.
+        target: The setting whose optimum is wanted.
+        cost: A function from a setting to the cost of one run, in the budget's units.
+        cpus: The CPUs that every run holds: a whole number, or a fraction below 1. The default is 1.
+        gpus: The GPUs that every run holds: a whole number, or a fraction below 1. The default is 0.
+        memory: The memory that every run holds, in bytes. By default none is reserved.
+        resources: The amounts of Ray's custom resources that every run holds, by name. By default there are
+            none.
+        timeout: The seconds after which a run is ended and fails. By default there is no limit.
     """
 
     knobs: Mapping[str, Real | Integer] = field(hash=False)
@@ -146,7 +168,7 @@ class FidelityRange(Sequence[Fidelity]):
             )
 
     def __len__(self) -> int:
-        return len(self._menu)
+        return len(self._proposable)
 
     @overload
     def __getitem__(self, index: int) -> Fidelity: ...
@@ -155,7 +177,7 @@ class FidelityRange(Sequence[Fidelity]):
     def __getitem__(self, index: slice) -> Sequence[Fidelity]: ...
 
     def __getitem__(self, index: Any) -> Any:
-        return self._menu[index]
+        return self._proposable[index]
 
     def clean(self, setting: object) -> dict[str, Any]:
         """A user's setting, checked, with the right types."""
@@ -171,7 +193,7 @@ class FidelityRange(Sequence[Fidelity]):
         return values
 
     def level(self, setting: object) -> int:
-        """Its position in the sequence. Any other setting gets a negative number of its own."""
+        """A setting's position in the sequence. One that is not in it gets a negative number of its own."""
         key = self._space.key(self.clean(setting))
         if key not in self._levels:
             self._settings[len(self) - len(self._levels) - 1] = self.clean(setting)
@@ -188,25 +210,25 @@ class FidelityRange(Sequence[Fidelity]):
 
     @cached_property
     def _settings(self) -> dict[int, dict[str, Any]]:
-        return {level: fidelity.name for level, fidelity in enumerate(self._menu)}
+        return {level: fidelity.name for level, fidelity in enumerate(self._proposable)}
 
     @cached_property
     def _levels(self) -> dict[tuple[Any, ...], int]:
-        return {self._space.key(fidelity.name): level for level, fidelity in enumerate(self._menu)}
+        return {self._space.key(fidelity.name): level for level, fidelity in enumerate(self._proposable)}
 
     @cached_property
-    def _menu(self) -> list[Fidelity]:
-        steps = np.linspace(0, 1, _MENU.get(len(self.knobs), 2))
+    def _proposable(self) -> list[Fidelity]:
+        steps = np.linspace(0, 1, _GRID_POINTS.get(len(self.knobs), 2))
         grid = np.stack(np.meshgrid(*[steps] * len(self.knobs), indexing="ij"), -1).reshape(
             -1, len(self.knobs)
         )
         settings = {self._space.key(setting): setting for setting in map(self._space.decode, grid)}
         settings.pop(self._space.key(dict(self.target)), None)
-        *others, target = map(self._priced, [*settings.values(), self.target])
+        *others, target = map(self._with_cost, [*settings.values(), self.target])
         cheaper = [fidelity for fidelity in others if (fidelity.cost or 0) < (target.cost or 0)]
         return [*sorted(cheaper, key=lambda fidelity: fidelity.cost or 0), target]
 
-    def _priced(self, setting: Mapping[str, float]) -> Fidelity:
+    def _with_cost(self, setting: Mapping[str, float]) -> Fidelity:
         try:
             cost = self.cost(dict(setting))
         except Exception as error:  # The user's function may raise anything.

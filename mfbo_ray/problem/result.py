@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mfbo_ray.problem import front
+from mfbo_ray.problem import pareto, penalties
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.fidelities import knob_column
 from mfbo_ray.problem.space import Design
@@ -22,6 +22,7 @@ _TRIAL_COLUMNS = ("id", "status", "cost", "seconds", "origin", "node", "started"
 STOP_REASONS = {
     "budget": "the budget is spent",
     "exhausted": "the design space is exhausted: every design has been run at the target",
+    "no_room": "no new design was found that keeps the known constraints. To go on, loosen `known`",
     "max_trials": "max_trials is reached",
     "max_seconds": "max_seconds is reached",
     "interrupted": "it was interrupted, and can be resumed",
@@ -44,9 +45,17 @@ class Figure:
 class Estimate:
     """The model's own best design: a prediction at the target, with its 95% interval.
 
-    Under uncertainty, `x` is the nominal design and `value` the objective's `statistic`. `constraints`
-    then has the figure by which each limit is judged. If the model expects no design to keep them all,
-    `feasible` is False and `x` comes nearest.
+    Args:
+        x: The design. Under uncertainty it is the nominal one.
+        value: The predicted objective, in the user's units and sign. Under uncertainty it is the objective's
+            `statistic`.
+        low: The lower end of the 95% interval of `value`.
+        high: The upper end of that interval.
+        statistic: What `value` is of the objective, in words. The default, "value", is the objective itself.
+        constraints: Under uncertainty, the `Figure` by which each limit is judged, by the output's name. It
+            is empty by default.
+        feasible: It is True by default. If the model expects no design to keep every limit, it is False and
+            `x` comes nearest.
     """
 
     x: Design
@@ -59,8 +68,38 @@ class Estimate:
 
 
 @dataclass(frozen=True)
+class Prediction:
+    """What the model makes of a finished `trial`'s first objective: its `value`, and a 95% interval."""
+
+    trial: int
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Change:
+    """The solver's `files` that have changed, and the finished `trials` that came before, by their ids."""
+
+    files: tuple[str, ...]
+    trials: tuple[int, ...]
+
+
+@dataclass(frozen=True)
 class Result:
-    """The trials of a campaign, in the order of their ids. `stop_reason` is None while it can go on."""
+    """The trials of a campaign, and the answers that follow from them.
+
+    Args:
+        problem: The problem that was optimized.
+        trials: Every trial, in the order of their ids.
+        budget: What may be spent in all, in the units of the fidelities' costs.
+        stop_reason: Why it stopped: "budget", "exhausted", "no_room", "max_trials", "max_seconds",
+            "interrupted", "failures" or "error"; or "waiting" between `mfbo-ray ask` and `tell`. It is None,
+            the default, while it can go on.
+        directory: The path of the campaign's folder. It is None, the default, if there is none.
+        changes: Each `Change` of the solver's files since results were made with them, unless the user has
+            accepted it. By default there are none.
+    """
 
     problem: Problem = field(repr=False, compare=False)
     trials: Sequence[Trial] = field(repr=False)
@@ -72,11 +111,28 @@ class Result:
     )
     #: The ids of the trials that have ended, in that order, where it is known.
     _ended: Sequence[int] = field(default=(), repr=False, compare=False)
+    #: The model's choice among trials, or a function that makes it.
+    _chooser: Callable[[Sequence[Trial]], Prediction | None] | Prediction | None = field(
+        default=None, repr=False, compare=False
+    )
+    changes: Sequence[Change] = field(default=(), kw_only=True, repr=False, compare=False)
 
     @cached_property
     def estimate(self) -> Estimate | None:
         """The model's own answer, worked out when first read."""
         return self._estimator() if callable(self._estimator) else self._estimator
+
+    @cached_property
+    def best_prediction(self) -> Prediction | None:
+        """On a noisy problem, the model's value of `best` with its 95% interval, or None without a model."""
+        if not self.problem.noisy or not callable(self._chooser):
+            return None if callable(self._chooser) else self._chooser
+        return self._chooser([trial for trial in self._verified() if trial.id not in self.set_aside])
+
+    @cached_property
+    def set_aside(self) -> dict[int, str]:
+        """By id, why each finished trial that the model counts as a failure was not believed."""
+        return penalties.set_aside(self.problem, self.trials)
 
     @property
     def spent(self) -> float:
@@ -87,14 +143,19 @@ class Result:
     def best(self) -> Trial | None:
         """The best feasible trial that finished at the target.
 
+        On a noisy problem it is the one that the model rates best, and its `value` is still the observed one.
         Under uncertainty it is None: a run shows one case of many, so the answer is `estimate`.
         """
-        return min(self._verified(), key=lambda trial: self._losses(trial), default=None)
+        verified, rated = self._verified(), self.best_prediction
+        chosen = [trial for trial in verified if rated and trial.id == rated.trial]
+        return min(chosen or verified, key=self._losses, default=None)
 
     @property
     def pareto(self) -> list[Trial]:
         """The feasible target trials that no other one dominates, by their first objective."""
-        return front.non_dominated(self.problem, self._verified())
+        if len(self.problem.objectives) == 1 and self.best_prediction and self.best:
+            return [self.best]
+        return pareto.non_dominated(self.problem, self._verified())
 
     @property
     def nearest(self) -> Trial | None:
@@ -104,7 +165,7 @@ class Result:
         """
         problem = self.problem
         trials = [trial for trial in self.trials if _at_target(problem, trial)]
-        if not trials or self.best is not None:
+        if not trials or self._verified():
             return None
         violation = np.zeros(len(trials))
         for name, limit in problem.constraints.items():
@@ -113,16 +174,20 @@ class Result:
         # Only added data can break a known constraint.
         return trials[min(range(len(trials)), key=lambda i: (not problem.allows(trials[i].x), violation[i]))]
 
-    @property
+    @cached_property
     def reference(self) -> dict[str, float] | None:
         """With several objectives, the point up to which `hypervolume` is measured.
 
-        Unless the problem gives one, it lies a tenth of each objective's range beyond its worst value,
-        among the target trials up to the fifth feasible one. From then on it stays where it is.
+        Unless the problem gives one, it lies a tenth of each objective's range beyond its worst value, among
+        the target trials up to the fifth feasible one. From then on it moves only outwards, to cover the
+        front.
         """
         if len(self.problem.objectives) < 2:
             return None
-        return reference_point(self.problem, self.in_order_of_ending(self.trials))[0]
+        reference = ReferencePoint(self.problem)
+        for trial in self.in_order_of_ending(self.trials):
+            reference.add(trial)
+        return reference.point
 
     @property
     def hypervolume(self) -> float | None:
@@ -130,15 +195,21 @@ class Result:
         if len(self.problem.objectives) < 2:
             return None
         reference = self.reference
-        return front.hypervolume(self.problem, self._verified(), reference) if reference else 0.0
+        return pareto.hypervolume(self.problem, self._verified(), reference) if reference else 0.0
 
     def in_order_of_ending(self, trials: Iterable[Trial]) -> list[Trial]:
-        """Where that is not known, they stay in the order given."""
-        places = {number: place for place, number in enumerate(self._ended)}
-        return sorted(trials, key=lambda trial: places.get(trial.id, 0))
+        """Sort trials by the order in which they ended.
+
+        Where that is not known, they stay in the order given.
+
+        Args:
+            trials: Trials of this result.
+        """
+        positions = {number: position for position, number in enumerate(self._ended)}
+        return sorted(trials, key=lambda trial: positions.get(trial.id, 0))
 
     def table(self) -> tuple[list[str], list[list[Any]]]:
-        """Column names, and a row for each trial. An empty cell is None."""
+        """The trials as a table: the columns' names, and a row for each trial. An empty cell is None."""
         outputs = list(dict.fromkeys([*self.problem.outputs, *(n for t in self.trials for n in t.outputs)]))
         errors = list(dict.fromkeys(name for trial in self.trials for name in trial.stderr))
         knobs = list(self.problem.range.knobs) if self.problem.range else []
@@ -162,7 +233,10 @@ class Result:
         return names, rows
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """A column for each variable and output, `fidelity`, and `trial.id`, `trial.cost` and so on."""
+        """The trials as a pandas DataFrame, with a row for each.
+
+        It has a column for each variable and output, `fidelity`, and `trial.id`, `trial.cost` and so on.
+        """
         import pandas  # Slow to import, and workers never need it.
 
         names, rows = self.table()
@@ -184,15 +258,34 @@ def _at_target(problem: Problem, trial: Trial) -> bool:
     return trial.status == "done" and trial.fidelity == problem.target.name and not problem.uncertain
 
 
-def reference_point(problem: Problem, ended: Iterable[Trial]) -> tuple[dict[str, float] | None, bool]:
-    """The point up to which hypervolume is measured, and whether no later trial can move it."""
-    if problem.reference:
-        return dict(problem.reference), True
-    early, feasible = [], 0
-    for trial in ended:
-        if _at_target(problem, trial):
-            early.append(trial)
-            feasible += is_verified(problem, trial)
-            if feasible == front.SETTLED:
-                break
-    return front.reference_beyond(problem, early) if early else None, feasible == front.SETTLED
+class ReferencePoint:
+    """The point up to which hypervolume is measured, as `Result.reference` defines it, trial by trial."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.point = dict(problem.reference) if problem.reference else None
+        #: Whether it moves no more, but to cover the front.
+        self.settled = self.point is not None
+        self._early: list[Trial] = []
+        self._front: list[Trial] = []
+
+    def add(self, trial: Trial) -> None:
+        """Take in the next trial that has ended."""
+        problem = self._problem
+        if problem.reference or not _at_target(problem, trial):
+            return
+        if verified := is_verified(problem, trial):
+            self._front.append(trial)
+        if not self.settled or self.point is None:
+            self._early.append(trial)
+            self.point, self.settled = (
+                pareto.reference_beyond(problem, self._early),
+                len(self._front) == pareto.SETTLED,
+            )
+        elif verified and not pareto.is_within(problem, trial, self.point):
+            self._front = pareto.non_dominated(problem, self._front)
+            if any(trial is member for member in self._front):
+                wider = pareto.reference_beyond(problem, self._front)
+                self.point = {
+                    n: max(end, wider[n], key=lambda v: problem.sign(n) * v) for n, end in self.point.items()
+                }

@@ -17,18 +17,18 @@ _DECIMALS = 7
 
 
 class Ordinal(Categorical):
-    """One of two numbers or more, which lie along their axis by their size."""
+    """A choice among two numbers or more, which lie along their axis by their size."""
 
     def encode(self, value: Any) -> float:
         return float(to_unit(value, min(self.choices), max(self.choices), False))
 
     def snap(self, unit: Array) -> Array:
-        return self._places()[self._index(unit)]
+        return self._positions()[self._index(unit)]
 
     def _index(self, unit: Any) -> Any:
-        return np.abs(np.asarray(unit)[..., None] - self._places()).argmin(axis=-1)
+        return np.abs(np.asarray(unit)[..., None] - self._positions()).argmin(axis=-1)
 
-    def _places(self) -> Array:
+    def _positions(self) -> Array:
         return np.array([self.encode(choice) for choice in self.choices])
 
 
@@ -50,9 +50,14 @@ def units_at(variable: Real | Integer, values: Array) -> Array:
 
 
 class Space:
-    """Translates between a user's designs and rows of unit coordinates."""
+    """Translates between a user's designs and rows of unit coordinates.
 
-    def __init__(self, variables: Mapping[str, Variable]) -> None:
+    `pins` are single values of real variables that a known constraint asks for. They decode exactly.
+    """
+
+    def __init__(
+        self, variables: Mapping[str, Variable], pins: Mapping[str, list[float]] | None = None
+    ) -> None:
         self.variables = dict(variables)
         self.free = {name: v for name, v in variables.items() if v.size > 1}
         self.dimension = len(self.free)
@@ -63,6 +68,12 @@ class Space:
             for v in self.free.values()
         ]
         self.ordered = np.array(self.categories) == 0
+        #: For each variable that has pins, their values by their unit coordinates.
+        self.pins = {
+            name: {variable.encode(value): value for value in values}
+            for name, values in (pins or {}).items()
+            if isinstance(variable := self.free[name], Real)
+        }
         self._discrete = [(i, v) for i, v in enumerate(self.free.values()) if not isinstance(v, Real)]
 
     def clean(self, x: object) -> Design:
@@ -85,7 +96,10 @@ class Space:
 
     def decode(self, unit: Array) -> Design:
         coordinates = dict(zip(self.free, unit.tolist(), strict=True))
-        return {name: v.decode(coordinates.get(name, 0)) for name, v in self.variables.items()}
+        design = {name: v.decode(coordinates.get(name, 0)) for name, v in self.variables.items()}
+        for name, pins in self.pins.items():
+            design[name] = pins.get(coordinates[name], design[name])
+        return design
 
     def column(self, name: str, units: Array) -> Array:
         """The values of a real or integer variable at the rows of `units` (n, d)."""
@@ -93,7 +107,11 @@ class Space:
         assert not isinstance(variable, Categorical)
         if name not in self.free:
             return np.full(len(units), float(variable.low))
-        return values_at(variable, units[:, list(self.free).index(name)])
+        coordinates = units[:, list(self.free).index(name)]
+        values = values_at(variable, coordinates)
+        for unit, value in self.pins.get(name, {}).items():
+            values[coordinates == unit] = value
+        return values
 
     def snap(self, units: Array) -> Array:
         """Move each row of `units` (n, d) to the nearest design."""

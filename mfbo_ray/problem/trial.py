@@ -1,12 +1,16 @@
 """One run of the simulator, and the one place that decides whether its answer is a value."""
 
+import contextlib
 import math
 import numbers
 import reprlib
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass
 from decimal import Decimal
-from typing import Literal
+from types import SimpleNamespace
+from typing import Any, Literal
+
+import numpy as np
 
 from mfbo_ray.problem.fidelities import Name
 from mfbo_ray.problem.space import Design
@@ -19,11 +23,26 @@ ADDED = "data"
 
 @dataclass(frozen=True, kw_only=True)
 class Trial:
-    """A design at a fidelity, as it stood at one moment.
+    """One run of a design at a fidelity, as it stood at one moment.
 
-    `value` is the first objective, in the user's units and sign, or None if a cheap run did not give it.
-    `stderr` holds standard errors of outputs.
-    `origin` says what proposed it. `started` and `finished` are seconds since the epoch, on `node`.
+    Args:
+        id: Its number in the campaign, from 0.
+        x: The simulator's inputs by name, in their own units: the design, and any uncertain inputs.
+        fidelity: The fidelity's name; or in a `FidelityRange`, a dict with each knob's value.
+        status: "running", the default, "done", "failed" or "cancelled".
+        value: The first objective, in the user's units and sign. It is None, the default, unless the trial is
+            done, and also if a cheap run did not give it.
+        outputs: Every number that the simulator gave, by name. It is empty by default.
+        cost: Its cost in the budget's units; while it runs, what is reserved for it. The default is 0.
+        seconds: How long it ran. It is None, the default, if that is not known.
+        error: Why it failed. It is None, the default, unless it did.
+        stderr: The standard errors of outputs, by name and in their units. It is empty by default.
+        origin: What proposed it. The default, "data", marks a result that the user added, which takes nothing
+            from the budget.
+        node: The name of the machine that ran it. It is None, the default, if that is not known.
+        started: When it started, in seconds since the epoch on `node`. It is None, the default, if that is
+            not known.
+        finished: When it ended, on the same clock. It is None, the default, if that is not known.
     """
 
     id: int
@@ -43,7 +62,7 @@ class Trial:
 
     @property
     def charge(self) -> Decimal:
-        """What it takes from the budget. Decimal, so that ten runs of 0.1 make exactly 1."""
+        """What the trial takes from the budget. It is a Decimal, so that ten runs of 0.1 make exactly 1."""
         free = self.origin == ADDED or self.status == "cancelled"
         return Decimal(0) if free else exact(self.cost)
 
@@ -57,35 +76,77 @@ class BadAnswer(Exception):
     """A simulator gave no usable value. The message is the failed trial's reason."""
 
 
-def read_outputs(answer: object, required: Sequence[str], cheap: bool = False) -> dict[str, float]:
+def read_outputs(
+    answer: object, required: Sequence[str], cheap: bool = False, objectives: Container[str] = ()
+) -> dict[str, float]:
     """The outputs in a simulator's answer. A bare number fills the first of `required`.
 
     Further outputs are kept where they are finite numbers. A dict under `stderr` gives `stderr.NAME`.
     A `cheap` run may leave out all but one of `required`, or give None for them. NaN is still a failure.
+
+    A boolean is refused for the first of `required`, and for `objectives`. Elsewhere it stays a boolean, so
+    that what a worker has read can be read again where the objectives are known.
     """
     if answer is None:
         raise BadAnswer(f"the simulator returned None, not a value for {required[0]!r}")
-    given = answer if isinstance(answer, Mapping) else {required[0]: answer}
+    given = by_name(answer, required)
     outputs = {}
     offered = [name for name in required if given.get(name) is not None]
     for name in offered if cheap and offered else required:
         if name not in given:
-            raise BadAnswer(f"the output {name!r} is missing from the answer {reprlib.repr(answer)}")
+            raise BadAnswer(f"the output {name!r} is missing from the answer {reprlib.repr(given)}")
         number = _number(given[name])
         if number is None:
             raise BadAnswer(f"the output {name!r} is {reprlib.repr(given[name])}, not a number")
+        if isinstance(number, bool) and (name == required[0] or name in objectives):
+            raise BadAnswer(f"the objective {name!r} is {number}, not a number. Only a limit takes a boolean")
         if not math.isfinite(number):
             hint = ". If this fidelity never computes it, leave it out" if cheap and offered[1:] else ""
             raise BadAnswer(
-                f"the output {name!r} is {'NaN' if math.isnan(number) else 'infinite'} ({number}){hint}"
+                f"the output {name!r} is {'NaN or missing' if math.isnan(number) else 'infinite'} "
+                f"({number}){hint}"
             )
         outputs[name] = number
-    nested = errors if isinstance(errors := given.get("stderr"), Mapping) else {}
-    for name, value in {**given, **{f"stderr.{name}": error for name, error in nested.items()}}.items():
-        number = float(value) if isinstance(value, bool) else _number(value)
-        if number is not None and math.isfinite(number):
+    nested = {f"stderr.{name}": error for name, error in _fields(given.get("stderr")).items()}
+    for name, value in (given | nested).items():
+        if (number := _number(value)) is not None and math.isfinite(number):
             outputs.setdefault(str(name), number)
     return outputs
+
+
+def by_name(answer: object, names: Sequence[str]) -> dict[Any, Any]:
+    """The values in an answer by name. A lone value is the first of `names`, unless labelled as another."""
+    parts = _fields(answer)
+    if isinstance(answer, Mapping) or any(name in parts for name in names):
+        return parts
+    return parts if parts and _number(answer) is None else {names[0]: answer}
+
+
+def scalar(value: Any) -> Any:
+    """The plain value in a scalar of NumPy, pandas or torch, or in an array or a table of one element.
+
+    It is NaN for a value that is masked, NA, NaT or a Decimal's NaN. Anything else stays as it is.
+    """
+    if value is None or type(value) in (float, int, bool, str):
+        return value
+    inner = value
+    with contextlib.suppress(ValueError, RuntimeError, TypeError, AttributeError):  # It is no single value.
+        # The mask comes first, since item() gives whatever lies beneath it.
+        if np.ma.is_masked(value) and np.size(value) == 1:
+            return math.nan
+        if callable(getattr(value, "item", None)):
+            inner = value.item()
+        elif hasattr(value, "__array__") and np.size(value) == 1:
+            inner = np.asarray(value).item()
+        if type(inner) is not type(value):  # An array of objects may hold a tensor.
+            return math.nan if inner is None else scalar(inner)  # NumPy's NaT gives None.
+    marked = type(value).__name__ in ("NAType", "NaTType")  # By name, since workers do not import pandas.
+    return math.nan if marked or (isinstance(value, Decimal) and value.is_nan()) else inner
+
+
+def is_missing(value: object) -> bool:
+    """Whether a plain value, as `scalar` gives it, is None or NaN."""
+    return value is None or (isinstance(value, float) and math.isnan(value))
 
 
 def split_errors(
@@ -102,16 +163,29 @@ def split_errors(
     return outputs, errors
 
 
+def _fields(answer: Any) -> dict[Any, Any]:
+    """The named parts of a dict, Series, DataFrame, named tuple, NumPy record, dataclass or namespace."""
+    if isinstance(answer, Mapping):
+        return dict(answer)
+    if callable(getattr(answer, "keys", None)):
+        return {name: answer[name] for name in list(answer.keys()) if isinstance(name, str)}
+    if names := getattr(getattr(answer, "dtype", None), "names", None):
+        return {name: answer[name] for name in names}
+    if isinstance(answer, tuple) and hasattr(answer, "_asdict"):
+        return dict(answer._asdict())
+    if is_dataclass(answer):
+        return {part.name: getattr(answer, part.name, None) for part in fields(answer)}
+    return dict(vars(answer)) if isinstance(answer, SimpleNamespace) else {}
+
+
 def _number(value: object) -> float | None:
-    """A scalar of Python, NumPy or torch, or an array of one element, as a float."""
+    """The float or the boolean that `value` holds, NaN if it is marked as missing, and otherwise None."""
+    plain = scalar(value)
+    if isinstance(plain, bool):
+        return plain
     try:
-        plain = value.item() if hasattr(value, "item") else value
-        return (
-            float(plain)
-            if isinstance(plain, numbers.Real | Decimal) and not isinstance(plain, bool)
-            else None
-        )
+        return float(plain) if isinstance(plain, numbers.Real | Decimal) else None
     except OverflowError:
         return math.inf
-    except (ValueError, RuntimeError, TypeError):
+    except (ValueError, TypeError):
         return None

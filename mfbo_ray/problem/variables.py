@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfbo_ray.problem.errors import InputError, finite, unknown, whole
-from mfbo_ray.problem.text import match_name, respelled
+from mfbo_ray.problem.errors import InputError, boolean, finite, unknown, whole
+from mfbo_ray.problem.parsing import match_name, respelled
 
 Array = NDArray[np.float64]
 
 
 def _check_range(low: float, high: float, log: object) -> None:
-    if not isinstance(log, bool):
-        raise InputError(f"log must be true or false, not {log!r}.")
+    boolean("log", log)
     if low > high:
         raise InputError(f"low ({low:g}) is above high ({high:g}). Swap the bounds.")
     if log and low <= 0:
@@ -45,7 +44,13 @@ def from_unit(unit: Any, low: float, high: float, log: bool) -> Any:
 
 @dataclass(frozen=True)
 class Real:
-    """A float in [low, high], searched on a log scale if `log`. Equal bounds pin it."""
+    """A continuous variable: a float in [low, high]. Equal bounds pin it to that value.
+
+    Args:
+        low: The lower bound, in the variable's own units.
+        high: The upper bound, in the same units.
+        log: Whether it is searched on a log scale, which needs `low` above zero. The default is False.
+    """
 
     low: float
     high: float
@@ -78,7 +83,13 @@ class Real:
 
 @dataclass(frozen=True)
 class Integer:
-    """An int from low to high, both included. Each value owns one cell of the unit interval."""
+    """An integer variable, from low to high. Each value owns one cell of the unit interval.
+
+    Args:
+        low: The least value, which is included.
+        high: The greatest value, which is included. If it equals `low`, the variable is pinned.
+        log: Whether it is searched on a log scale, which needs `low` above zero. The default is False.
+    """
 
     low: int
     high: int
@@ -121,7 +132,12 @@ class Integer:
 
 @dataclass(frozen=True)
 class Categorical:
-    """One of `choices`, which have no order: strings, numbers, booleans or None."""
+    """A variable that takes one of several values, which have no order.
+
+    Args:
+        choices: The values, each listed once: strings, numbers, booleans or None. A single one pins the
+            variable.
+    """
 
     choices: Sequence[Any]
 

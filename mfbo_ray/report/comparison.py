@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mfbo_ray.problem.errors import finite
-from mfbo_ray.problem.wording import aligned, printable
-from mfbo_ray.records.comparison import Comparison
-from mfbo_ray.records.curves import goal
-from mfbo_ray.records.tables import write_table
+from mfbo_ray.problem.formatting import aligned, printable
 from mfbo_ray.report.style import COLOURS, legend, panels, plain
+from mfbo_ray.storage.comparison import Comparison
+from mfbo_ray.storage.convergence import goal
+from mfbo_ray.tables.io import write_table
 
 _AXES = {"cost": "cost", "target-runs": "runs of the target", "time": "simulated time (s)"}
 _DASHES = ["-", "--", ":", "-."]
@@ -21,23 +21,29 @@ _DASHES = ["-", "--", ":", "-."]
 def plot_comparison(
     comparison: Comparison, against: str | Sequence[str] = "cost", optimum: float | None = None
 ) -> Figure:
-    """Each strategy's median best value, between its quartiles, with a panel for each axis of `against`.
+    """Plot each strategy's median best value, between its quartiles over the seeds.
 
-    With the `optimum`, it shows the distance from that, on a log scale.
+    Args:
+        comparison: What `compare` returned.
+        against: The horizontal axis, or a list with one for each panel: "cost", the default, "target-runs",
+            or "time" in simulated seconds.
+        optimum: The best possible value, in the objective's units, or with several objectives the
+            hypervolume. With it, the plot shows the distance from that on a log scale. By default it shows
+            the values themselves.
     """
     problem, names = comparison.problem, [against] if isinstance(against, str) else against
     objective, sign = plain(goal(problem)[0]), goal(problem)[1]
     figure, axes = panels(len(names), 3, (7, 4.4) if len(names) == 1 else (5.2, 4.2))
     lines = {}
     for panel, name in zip(axes, names, strict=True):
-        for place, label in enumerate(comparison):
+        for index, label in enumerate(comparison):
             steps = np.unique(np.concatenate([curve.used for curve in comparison.curves(label, name)]))
             bands = comparison.quartiles(label, steps, name)
             if optimum is not None:
                 bands = sign * (bands - finite("optimum", optimum))
                 # A log scale has no place for a campaign that has reached the optimum.
                 bands = np.maximum(bands, np.min(bands[bands > 0], initial=1))
-            colour, dashes = COLOURS[place % len(COLOURS)], _DASHES[place // len(COLOURS) % len(_DASHES)]
+            colour, dashes = COLOURS[index % len(COLOURS)], _DASHES[index // len(COLOURS) % len(_DASHES)]
             (lines[label],) = panel.step(steps, bands[1], dashes, where="post", color=colour, linewidth=1.8)
             panel.plot(steps[-1:], bands[1, -1:], "o", color=colour, markersize=4)
             panel.fill_between(steps, bands[0], bands[2], step="post", color=colour, alpha=0.15, linewidth=0)
@@ -56,7 +62,11 @@ def plot_comparison(
 
 
 def comparison_table(comparison: Comparison) -> str:
-    """The summary as text. Every figure is a median over the seeds."""
+    """Format a comparison's summary as text, a row for each strategy. Figures are medians over the seeds.
+
+    Args:
+        comparison: What `compare` returned.
+    """
 
     def cell(value: float | None, digits: int = 6) -> str:
         return "-" if value is None else f"{value:.{digits}g}"
@@ -75,7 +85,7 @@ def comparison_table(comparison: Comparison) -> str:
 def write_comparison(
     comparison: Comparison, against: str | Sequence[str] = "cost", optimum: float | None = None
 ) -> list[Path]:
-    """The plot, the summary and each campaign's figures, in the comparison's folder."""
+    """Write the plot, the summary and each campaign's figures in the comparison's folder."""
     picture, summary, runs = (
         comparison.directory / name for name in ("compare.png", "summary.csv", "runs.csv")
     )

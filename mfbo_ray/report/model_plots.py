@@ -8,22 +8,30 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
+from mfbo_ray.analysis.fitted import Fitted
+from mfbo_ray.analysis.relevance import slack
+from mfbo_ray.analysis.sensitivity import importance_of
+from mfbo_ray.problem.definition import Limit
 from mfbo_ray.problem.errors import InputError, unknown
+from mfbo_ray.problem.formatting import bounds
 from mfbo_ray.problem.result import Result
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.problem.variables import Array, Categorical, Integer
 from mfbo_ray.report import style
 from mfbo_ray.report.style import plain
-from mfbo_ray.strategy.fitted import Fitted
-from mfbo_ray.strategy.importance import importance_of
 
 #: The most that are drawn.
 SLICES, BARS = 8, 15
 _STEPS, _CHOICES, _PAIRS, _PANELS = 80, 20, 1000, 9
+_FAR = 5  # A limit this many heights of a panel away would flatten the slices, and is left off the scale.
 
 
 def plot_importance(source: Result | Fitted | Mapping[str, float]) -> Figure:
-    """The largest total Sobol indices. It also takes what `importance` returns."""
+    """Plot the variables' total Sobol indices as bars, up to the fifteen largest.
+
+    Args:
+        source: A `Result`, a `Fitted` model of one, or what `importance` returns.
+    """
     shares = source if isinstance(source, Mapping) else importance_of(_fitted(source))
     names = list(shares)[:BARS]
     figure, (panel,) = style.panels(1, size=(6.4, 0.8 + 0.28 * len(names)))
@@ -42,9 +50,13 @@ def percent(share: float) -> str:
 
 
 def plot_slices(source: Result | Fitted, variables: Sequence[str] | None = None) -> Figure:
-    """The model's median and 95% interval at the target, along one variable at a time from the best design.
+    """Plot the model's median and 95% interval at the target, along each variable from the best design.
 
-    `variables` defaults to the eight that matter most.
+    The slices of a limited output show its limit.
+
+    Args:
+        source: A `Result`, or a `Fitted` model of one.
+        variables: The names of the variables that get a panel. The default is the eight that matter most.
     """
     fitted = _fitted(source)
     space, (centre, value, called) = fitted.space, _anchor(fitted)
@@ -52,7 +64,7 @@ def plot_slices(source: Result | Fitted, variables: Sequence[str] | None = None)
     columns = 3 if len(names) in (5, 6) else min(len(names), 4)
     figure, axes = style.panels(len(names), columns, (min(11 / columns, 5.5), 2.8 if columns > 2 else 3.4))
     entries: dict[str, Any] = {}
-    for place, (panel, name) in enumerate(zip(axes, names, strict=True)):
+    for index, (panel, name) in enumerate(zip(axes, names, strict=True)):
         if name not in space.free:
             raise unknown("variable", name, space.free)
         variable, axis = space.free[name], list(space.free).index(name)
@@ -82,19 +94,41 @@ def plot_slices(source: Result | Fitted, variables: Sequence[str] | None = None)
             (entries["model"],) = panel.plot(x, median, color=blue)
         entries[called] = style.star(panel, own, value)
         panel.set_xlabel(plain(name, 30))
-        if place:
+        if index:
             panel.sharey(axes[0])
-        if place % columns:
+        if index % columns:
             panel.tick_params(labelleft=False)
         else:
             panel.set_ylabel(plain(fitted.objective, 26))
     axes[0].autoscale_view(scalex=False)
+    if limit := fitted.result.problem.constraints.get(fitted.objective):
+        entries |= _draw_limit(axes, limit)
     style.legend(figure, entries.items())
     return figure
 
 
+def _draw_limit(axes: Sequence[Axes], limit: Limit) -> dict[str, Any]:
+    """Draw a limit across panels that share their vertical axis, and return the legend's entry."""
+    low, high = axes[0].get_ylim()
+    ends, reach = [end for end in (limit.min, limit.max) if end is not None], _FAR * (high - low)
+    near = [end for end in ends if low - reach <= end <= high + reach]
+    margin = 0.06 * np.ptp([low, high, *near])
+    low, high = min([low, *(end - margin for end in near)]), max([high, *(end + margin for end in near)])
+    for panel in axes:
+        lines = [panel.axhline(end, color=style.BAD, linewidth=1) for end in ends]
+        for bottom, top in ((low, limit.bounds[0]), (limit.bounds[1], high)):
+            if bottom < top:
+                panel.axhspan(bottom, top, color=style.BAD, alpha=0.06, linewidth=0)
+        panel.set_ylim(low, high)
+    return {f"limit: {bounds(limit)}{'' if near else ' (off the scale)'}": lines[0]}
+
+
 def plot_cross_validation(source: Result | Fitted) -> Figure:
-    """Each result against what the model predicts without it, with the 95% interval, by fidelity."""
+    """Plot each result against what the model predicts without it, with the 95% interval, by fidelity.
+
+    Args:
+        source: A `Result`, or a `Fitted` model of one.
+    """
     fitted = _fitted(source)
     values, groups = fitted.sign * fitted.data.values.numpy(), fitted.groups(fitted.data).numpy()
     known, colours = ~np.isnan(fitted.held_out[1]), style.fidelity_colours(fitted.result.problem)
@@ -125,9 +159,12 @@ def plot_cross_validation(source: Result | Fitted) -> Figure:
 
 
 def plot_fidelities(source: Result | Fitted) -> Figure:
-    """Each cheap fidelity's value against the target's, at the designs that the target has run.
+    """Plot each cheap fidelity's value against the target's, at the designs that the target has run.
 
     Where the cheap one has not run that design, a model of its results alone stands in, as a hollow mark.
+
+    Args:
+        source: A `Result`, or a `Fitted` model of one.
     """
     fitted = _fitted(source)
     problem, name = fitted.result.problem, fitted.objective
@@ -146,22 +183,26 @@ def plot_fidelities(source: Result | Fitted) -> Figure:
         level, colour = fitted.names.index(kind), style.fidelity_colours(problem)[kind]
         ignored = problem.fidelities[level].ignores
         run = {fitted.space.key(trial.x, ignored): trial.outputs[name] for trial in results[kind]}
-        twins = np.array([run.get(fitted.space.key(trial.x, ignored)) for trial in targets], dtype=float)
-        paired = ~np.isnan(twins)
+        cheap_values = np.array(
+            [run.get(fitted.space.key(trial.x, ignored)) for trial in targets], dtype=float
+        )
+        paired = ~np.isnan(cheap_values)
         rows = np.flatnonzero(~paired)[:: -(-len(targets) // _PAIRS)]
         if len(rows):
-            twins[rows] = fitted.alone(level, np.array([fitted.space.encode(targets[row].x) for row in rows]))
+            cheap_values[rows] = fitted.alone(
+                level, np.array([fitted.space.encode(targets[row].x) for row in rows])
+            )
         for shown, hollow, label in (
-            (~paired & ~np.isnan(twins), True, "cheap value interpolated from its own results"),
+            (~paired & ~np.isnan(cheap_values), True, "cheap value interpolated from its own results"),
             (paired, False, "both were run"),
         ):
             if shown.any():
-                style.dots(panel, twins[shown], values[shown], colour, hollow)
+                style.dots(panel, cheap_values[shown], values[shown], colour, hollow)
                 entries[label] = style.dots(panel, [], [], style.GREY, hollow)
-        drawn = ~np.isnan(twins)
+        drawn = ~np.isnan(cheap_values)
         if unsettled := (~drawn[rows]).sum():
             panel.set_title(f"{unsettled} too far from its runs to show", size=8, color=style.GREY)
-        style.frame(panel, "x", twins[drawn])
+        style.frame(panel, "x", cheap_values[drawn])
         style.frame(panel, "y", values[drawn])
         panel.set(
             xlabel=f"{plain(name, 18)} at {plain(kind, 18)}",
@@ -184,16 +225,22 @@ def _diagonal(panel: Axes, values: Array) -> Any:
 
 
 def _anchor(fitted: Fitted) -> tuple[Array, float, str]:
-    """The point that slices pass through, the objective there, and what to call it."""
+    """The point that slices pass through, the output there, and what to call it.
+
+    On a front, it is the design that is best in an objective, or that comes nearest to a limit.
+    """
     result, space, name = fitted.result, fitted.space, fitted.objective
+    limit = None if name in result.problem.objectives else result.problem.constraints[name]
     if result.problem.uncertain and result.estimate:
         middle = space.decode(np.full(space.dimension, 0.5))
         centre = space.encode(middle | result.estimate.x)
         return centre, float(fitted.interval(centre[None])[1, 0]), "estimated best design"
     if trials := result.pareto or ([result.nearest] if result.nearest else []):
-        best = min(trials, key=lambda trial: fitted.sign * trial.outputs[name])
+        best = min(
+            trials, key=lambda t: slack(limit, t.outputs[name]) if limit else fitted.sign * t.outputs[name]
+        )
         return space.encode(best.x), best.outputs[name], "best run" if result.best else "nearest to feasible"
-    units = fitted.data.points[:, :-1].numpy()
-    medians = fitted.interval(units)[1]
-    row = (fitted.sign * medians).argmin()
-    return units[row], float(medians[row]), "most promising design so far"
+    leading = Fitted(result, fitted.model) if limit else fitted
+    units = leading.data.points[:, :-1].numpy()
+    centre = units[(leading.sign * leading.interval(units)[1]).argmin()]
+    return centre, float(fitted.interval(centre[None])[1, 0]), "most promising design so far"

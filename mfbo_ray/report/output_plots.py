@@ -18,7 +18,13 @@ LIMITS, OBJECTIVES = 12, 5
 
 
 def plot_constraints(result: Result) -> Figure:
-    """The first objective against each constrained output. Of many, the twelve that are broken most often."""
+    """Plot the first objective against each constrained output, for the target's results.
+
+    Of many constraints, it shows the twelve that are broken most often.
+
+    Args:
+        result: The result of a problem with constraints.
+    """
     problem, trials = result.problem, _at_target(result)
     if not problem.constraints:
         raise InputError("the problem has no constraints.")
@@ -49,7 +55,11 @@ def plot_constraints(result: Result) -> Figure:
 
 
 def plot_front(result: Result) -> Figure:
-    """The Pareto front among the target's results, for each pair of the first five objectives."""
+    """Plot the Pareto front among the target's results, for each pair of the first five objectives.
+
+    Args:
+        result: The result of a problem with two objectives or more.
+    """
     problem, trials, front = result.problem, _at_target(result), result.pareto
     if len(problem.objectives) < 2:
         raise InputError("a Pareto front needs two objectives or more.")
@@ -91,7 +101,10 @@ def _scatter(
     answers: Sequence[Trial],
     bounds: Sequence[float] = (),
 ) -> dict[str, Any]:
-    """The legend's entries. `answers`, and the `bounds` of the output `across`, stay in view."""
+    """Draw the trials by two outputs, and return the legend's entries.
+
+    `answers`, and the `bounds` of the output `across`, stay in view.
+    """
     problem, entries = result.problem, {}
     feasible = [problem.feasible(trial.outputs) for trial in trials]
     for kept, label in ((False, "breaks a limit"), (True, "feasible" if problem.constraints else "results")):

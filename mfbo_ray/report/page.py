@@ -1,4 +1,4 @@
-"""The report: one HTML file that needs no network, and in which users' text is only ever text."""
+"""The report: one HTML file that needs no network, and in which users' text is always escaped."""
 
 import base64
 import hashlib
@@ -19,28 +19,32 @@ import matplotlib.style
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from mfbo_ray.problem.errors import InputError
+from mfbo_ray.analysis.cross_validation import (
+    MODEL_ERRORS,
+    MOST_OUTPUTS,
+    OutputReport,
+    cross_validate,
+    diagnostics_of,
+)
+from mfbo_ray.analysis.fitted import Fitted
+from mfbo_ray.analysis.relevance import foremost, roles_of
+from mfbo_ray.analysis.sensitivity import importance_of
+from mfbo_ray.optimizer.strategy import Strategy
+from mfbo_ray.problem.errors import InputError, listed
 from mfbo_ray.problem.fidelities import label
+from mfbo_ray.problem.formatting import bounds, cautions, noise_remark, number, printable
 from mfbo_ray.problem.result import STOP_REASONS, Result
 from mfbo_ray.problem.variables import to_unit
-from mfbo_ray.problem.wording import bounds, number, printable
-from mfbo_ray.records import folder
-from mfbo_ray.records.campaign import Campaign
-from mfbo_ray.records.journal import JOURNAL
-from mfbo_ray.records.tracking import REPORT
-from mfbo_ray.report import listings, model_plots, output_plots, plots
-from mfbo_ray.report.history import Timeline, duration, without_pauses
+from mfbo_ray.report import model_plots, output_plots, plots, trial_tables
 from mfbo_ray.report.style import fidelity_colours
-from mfbo_ray.strategy.diagnostics import Diagnostics, diagnostics_of
-from mfbo_ray.strategy.fitted import Fitted
-from mfbo_ray.strategy.importance import importance_of
-from mfbo_ray.strategy.parts import Strategy
+from mfbo_ray.report.timeline import Timeline, duration, without_pauses
+from mfbo_ray.storage import folder
+from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.storage.journal import JOURNAL
+from mfbo_ray.tracking.launcher import REPORT
 
-_MOST_MODELS = 4
 # The browser sets the text, so that it has the glyphs of every script.
 _DRAWING = {"svg.fonttype": "none", "font.size": 10}
-#: What keeps a part from the page: too little data, or numbers that no model or axis can hold.
-_LACKS = (ValueError, ArithmeticError)
 
 
 @dataclass(frozen=True)
@@ -54,12 +58,12 @@ class Picture:
 
 @dataclass
 class ModelPart:
-    """What the page shows of one objective's model."""
+    """What the page shows of one output's model."""
 
-    objective: str
+    output: str
+    report: OutputReport
     lack: str = ""
     seen: int = 0
-    diagnostics: Diagnostics | None = None
     shares: dict[str, float] = field(default_factory=dict)
     pictures: dict[str, Picture] = field(default_factory=dict)
 
@@ -67,10 +71,13 @@ class ModelPart:
 def write_report(
     source: str | os.PathLike[str] | Result, path: str | os.PathLike[str] | None = None, surrogate: Any = None
 ) -> Path:
-    """Write the report of a campaign's folder, or of a `Result`, and return its path.
+    """Write a campaign's report as one HTML file, and return its path.
 
-    `path` defaults to report.html in the campaign's folder. `surrogate` is as in `Strategy`, and defaults
-    to the campaign's own.
+    Args:
+        source: The campaign's folder, or a `Result`.
+        path: The file to write. The default is report.html in the campaign's folder, so a `Result` without a
+            folder needs one.
+        surrogate: The model to show, as in `Strategy`. The default is the campaign's own.
     """
     directory = source.directory if isinstance(source, Result) else source
     if path is None and directory is None:
@@ -116,9 +123,13 @@ def _of_folder(directory: Path, surrogate: Any) -> str:
 
 
 def render(result: Result, timed: Result, settings: dict[str, Any], running: bool, surrogate: Any) -> str:
-    """`timed` is the result with its trials on the clock that the plots show."""
+    """Render the report as HTML.
+
+    `timed` is the result with its trials on the clock that the plots show.
+    """
     problem, workers = result.problem, settings.get("workers")
     chosen, stand_in = _surrogate(surrogate, settings.get("strategy", {}))
+    roles = roles_of(result)
     with matplotlib.style.context(["default", _DRAWING]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         pictures = {
@@ -128,7 +139,7 @@ def render(result: Result, timed: Result, settings: dict[str, Any], running: boo
             "constraints": _picture(plots.plot_constraints, result),
             "front": _picture(plots.plot_front, result),
         }
-        models = [_model(result, chosen, name) for name in list(problem.objectives)[:_MOST_MODELS]]
+        models = [_model(result, chosen, name, roles[name]) for name in foremost(roles, MOST_OUTPUTS)]
     script = (files(__package__) / "templates/report.js").read_text("utf-8")
     return (
         _environment()
@@ -143,11 +154,12 @@ def render(result: Result, timed: Result, settings: dict[str, Any], running: boo
             timeline=Timeline.of(timed, workers),
             pictures=pictures,
             models=models,
+            diagnostics=diagnostics_of(result, roles, {model.output: model.report for model in models}),
             stand_in=stand_in,
             colours=fidelity_colours(problem),
-            spending=listings.spending(result),
-            failures=listings.failures(result),
-            table=listings.trial_table(result),
+            spending=trial_tables.spending(result),
+            failures=trial_tables.failures(result),
+            table=trial_tables.trial_table(result),
             script=Markup(script),
             script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
             written=time.strftime("%Y-%m-%d %H:%M %Z"),
@@ -165,17 +177,17 @@ def _surrogate(given: Any, strategy: dict[str, Any]) -> tuple[Any, bool]:
         return "auto", True
 
 
-def _model(result: Result, surrogate: Any, objective: str) -> ModelPart:
-    part = ModelPart(objective)
+def _model(result: Result, surrogate: Any, output: str, role: str) -> ModelPart:
+    part = ModelPart(output, OutputReport(role))
     try:
-        fitted = Fitted(result, surrogate, objective)
-        part.seen, part.diagnostics = len(fitted.data), diagnostics_of(fitted)
+        fitted = Fitted(result, surrogate, output)
+        part.seen, part.report = len(fitted.data), cross_validate(fitted, role)
         part.pictures["fidelities"] = _picture(plots.plot_fidelities, fitted)
         part.pictures["validation"] = _picture(plots.plot_cross_validation, fitted)
         part.shares = importance_of(fitted)
         part.pictures["importance"] = _picture(plots.plot_importance, part.shares)
         part.pictures["slices"] = _picture(plots.plot_slices, fitted, list(part.shares)[: model_plots.SLICES])
-    except _LACKS as error:
+    except MODEL_ERRORS as error:
         part.lack = str(error)
     return part
 
@@ -185,7 +197,7 @@ def _picture(plot: Callable[..., Figure], *arguments: Any) -> Picture:
     try:
         figure = plot(*arguments)
         figure.savefig(image, format="svg", dpi=160, metadata={"Date": None})
-    except _LACKS as error:
+    except MODEL_ERRORS as error:  # An axis fails on the same numbers.
         return Picture(lack=str(error))
     source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
     return Picture(source, round(96 * figure.get_figwidth()))
@@ -205,13 +217,16 @@ def _environment() -> jinja2.Environment:
         "limits": output_plots.LIMITS,
         "objectives": output_plots.OBJECTIVES,
     }
-    environment.globals["place"] = lambda variable, value: to_unit(
+    environment.globals["to_unit"] = lambda variable, value: to_unit(
         value, variable.low, variable.high, variable.log
     )
     environment.filters |= {
         "number": number,
         "label": label,
+        "listed": listed,
         "bounds": bounds,
+        "cautions": cautions,
+        "noise_remark": noise_remark,
         "duration": duration,
         "percent": model_plots.percent,
         "count": "{:,}".format,

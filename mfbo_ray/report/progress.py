@@ -11,15 +11,18 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from mfbo_ray.problem.wording import printable
-from mfbo_ray.records.campaign import Campaign
+from mfbo_ray.problem.formatting import printable
 from mfbo_ray.report.summary import headline
+from mfbo_ray.storage.campaign_state import Campaign
 
 _LIVE_SECONDS, _LINE_SECONDS = 0.25, 5.0
 
 
 class Progress:
-    """Draws at its own pace, however often it is told, and slower where drawing takes long."""
+    """A display of a campaign's progress: live on a terminal, and otherwise as plain lines.
+
+    It draws at its own pace, however often it is called, and slower where drawing takes long.
+    """
 
     def __init__(self, live: Live | None) -> None:
         self._live = live
@@ -61,7 +64,7 @@ class Progress:
 
 @contextmanager
 def progress() -> Iterator[Progress]:
-    """On standard error, so that standard output holds the result alone."""
+    """Open a display of progress on standard error, so that standard output holds the result alone."""
     if not sys.stderr.isatty():
         yield Progress(None)
         return

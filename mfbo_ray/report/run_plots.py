@@ -9,10 +9,10 @@ from matplotlib.ticker import MaxNLocator
 from mfbo_ray.problem.errors import InputError
 from mfbo_ray.problem.result import Result, is_verified
 from mfbo_ray.problem.variables import Array
-from mfbo_ray.records.curves import best_so_far, goal
 from mfbo_ray.report import style
-from mfbo_ray.report.history import Span, Timeline, time_unit
 from mfbo_ray.report.style import plain
+from mfbo_ray.report.timeline import Span, Timeline, time_unit
+from mfbo_ray.storage.convergence import best_so_far, goal
 
 _UNTIMED = "no trial has its times recorded yet"
 _BINS = 240
@@ -20,7 +20,12 @@ _TICK, _TICK_ROWS = 0.03, 4  # A row of ticks takes this share of the panel's he
 
 
 def plot_progress(result: Result, against: str = "cost") -> Figure:
-    """The best value, or the hypervolume, against "cost", "time" or "target-runs", among the results."""
+    """Plot the best value so far among the results, or with several objectives the hypervolume.
+
+    Args:
+        result: The campaign's result.
+        against: The horizontal axis: "cost", the default, "time" or "target-runs".
+    """
     problem, curve = result.problem, best_so_far(result, against)
     if not curve.trials:
         raise InputError("no trial has ended yet.")
@@ -56,9 +61,11 @@ def plot_progress(result: Result, against: str = "cost") -> Figure:
     ticks = [(plain(k, 20), colours[k], (kinds == k) & ~failed) for k in colours if k != target]
     ticks = [tick for tick in [*ticks, ("failed", style.BAD, failed)] if tick[2].any()]
     for row, (label, colour, shown) in enumerate(ticks):
-        places = np.unique((used[shown] / (used[-1] or 1) * _BINS).round()) * used[-1] / _BINS
-        heights = np.full(len(places), _TICK * (row % _TICK_ROWS + 0.6))
-        (marks,) = panel.plot(places, heights, "|", color=colour, ms=5, transform=panel.get_xaxis_transform())
+        positions = np.unique((used[shown] / (used[-1] or 1) * _BINS).round()) * used[-1] / _BINS
+        heights = np.full(len(positions), _TICK * (row % _TICK_ROWS + 0.6))
+        (marks,) = panel.plot(
+            positions, heights, "|", color=colour, ms=5, transform=panel.get_xaxis_transform()
+        )
         entries.append((label, marks))
     cost = "cost" if problem.target.cost else "cost (core-seconds)"
     panel.set_xlabel({"cost": cost, "time": f"time ({unit})", "target-runs": "runs of the target"}[against])
@@ -70,9 +77,11 @@ def plot_progress(result: Result, against: str = "cost") -> Figure:
 
 
 def plot_timeline(result: Result, workers: int | None = None) -> Figure:
-    """A bar for each trial, by fidelity, above the share of `workers` that was busy.
+    """Plot a bar for each trial over time, by fidelity, above the share of the workers that was busy.
 
-    `workers` defaults to the most trials that ran at once.
+    Args:
+        result: The campaign's result. Trials without recorded times are left out.
+        workers: The number of workers. The default, and the least, is the most trials that ran at once.
     """
     problem, timeline = result.problem, Timeline.of(result, workers)
     if not timeline.seconds:

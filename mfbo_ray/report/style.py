@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from mfbo_ray.problem.definition import Problem
-from mfbo_ray.problem.wording import printable
+from mfbo_ray.problem.formatting import printable
 
 #: Okabe and Ito's colours, which the colour-blind can tell apart.
 COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7a6a00", "#555555"]
 INK, GREY, FAINT, BAD = "#1f2933", "#616e7c", "#9aa5b1", "#c62828"
-_WILD = 1000  # A value this many ranges beyond the others is left off the scale.
+_OUTLIER_RANGES = 1000  # A value this many ranges beyond the others is left off the scale.
 
 
 def plain(text: object, most: int = 40) -> str:
@@ -31,7 +31,7 @@ def panels(count: int, columns: int = 1, size: tuple[float, float] = (6.4, 3.6))
     columns = min(columns, count)
     rows = -(-count // columns)
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
         panel.spines[["left", "bottom"]].set_color(FAINT)
@@ -42,7 +42,7 @@ def panels(count: int, columns: int = 1, size: tuple[float, float] = (6.4, 3.6))
 
 
 def legend(figure: Figure, entries: Collection[tuple[str, Any]], columns: int = 4) -> None:
-    """Below the panels. Labels are given outright, as Matplotlib hides those that begin with _."""
+    """Add a legend below the panels. Labels are set afterwards, as Matplotlib hides any that begin with _."""
     if entries:
         labels, handles = zip(*entries, strict=True)
         made = figure.legend(
@@ -55,7 +55,7 @@ def legend(figure: Figure, entries: Collection[tuple[str, Any]], columns: int = 
 def dots(
     panel: Axes, x: ArrayLike, y: ArrayLike, colour: str, hollow: bool = False, marker: str = "o"
 ) -> Any:
-    """A scatter that thins out as it grows, and is then kept as pixels, so that a page stays small."""
+    """Draw a scatter. A large one is fainter, and is kept as pixels so that a page stays small."""
     many = np.size(x) > 400
     return panel.plot(
         x,
@@ -78,12 +78,15 @@ def star(panel: Axes, x: float, y: float) -> Any:
 
 
 def frame(panel: Axes, axis: str, values: ArrayLike, shown: ArrayLike = ()) -> None:
-    """Keep a penalty or two among `values`, such as 1e10, from flattening the rest. `shown` stays in view."""
+    """Set an axis's limits so that an outlier or two among `values` do not flatten the rest.
+
+    A penalty such as 1e10 is one. `shown` stays in view.
+    """
     values = np.asarray(values, dtype=float)
     kept = np.unique(values)
     for _ in ("top", "bottom"):
         for cut in (len(kept) - 2, len(kept) - 1):
-            if cut > 2 and kept[cut] - kept[cut - 1] > _WILD * (kept[cut - 1] - kept[0]):
+            if cut > 2 and kept[cut] - kept[cut - 1] > _OUTLIER_RANGES * (kept[cut - 1] - kept[0]):
                 kept = kept[:cut]
                 break
         kept = -kept[::-1]
@@ -100,6 +103,9 @@ def frame(panel: Axes, axis: str, values: ArrayLike, shown: ArrayLike = ()) -> N
 
 
 def fidelity_colours(problem: Problem) -> dict[str, str]:
-    """The target is blue in every plot. Vermilion is left out, as it is too near the red of failures."""
+    """A colour for each group of fidelities.
+
+    The target is blue in every plot. Vermilion is left out, as it is too near the red of failures.
+    """
     *cheap, target = problem.groups
     return {**dict(zip(cheap, itertools.cycle(COLOURS[1:5] + COLOURS[6:]))), target: COLOURS[0]}

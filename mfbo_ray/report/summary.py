@@ -4,9 +4,9 @@ from collections import Counter
 from dataclasses import asdict
 from typing import Any
 
+from mfbo_ray.problem.formatting import answer, cautions, number, printable
 from mfbo_ray.problem.result import STOP_REASONS, Result
-from mfbo_ray.problem.wording import answer, number, printable
-from mfbo_ray.records.folder import WAITING
+from mfbo_ray.storage.folder import WAITING
 
 
 def as_json(result: Result, running: bool = False) -> dict[str, Any]:
@@ -23,6 +23,9 @@ def as_json(result: Result, running: bool = False) -> dict[str, Any]:
         feasible = best is not None if best or nearest else None
     return {
         "best": best and asdict(best),
+        "best_prediction": result.best_prediction and asdict(result.best_prediction),
+        "set_aside": result.set_aside,
+        "changes": list(map(asdict, result.changes)),
         "feasible": feasible,
         "nearest": nearest and asdict(nearest),
         **(front if several else {}),
@@ -60,7 +63,7 @@ def headline(result: Result, workers: int | None) -> dict[str, str]:
 
 
 def describe(result: Result, workers: int | None, running: bool) -> str:
-    """The answer first, then how it came about."""
+    """Summarize a campaign as text: the answer first, then its budget, trials, state and folder."""
     figures = headline(result, workers)
     if running:
         state = f"running; busy workers: {figures['busy workers']}"
@@ -73,6 +76,7 @@ def describe(result: Result, workers: int | None, running: bool) -> str:
         state = f"stopped: {STOP_REASONS.get(result.stop_reason, result.stop_reason)}"
     lines = [
         *answer(result),
+        *cautions(result),
         f"Budget: {figures['budget']} spent",
         f"Trials: {figures['trials']}; {figures['failures']} failed",
         f"State: {state}",

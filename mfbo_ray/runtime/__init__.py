@@ -1,1 +1,1 @@
-"""The coordinator actor, the worker pool, and a simulated clock."""
+"""Running campaigns: the dispatch loop, and its pools of workers on Ray or on a simulated clock."""

@@ -1,22 +1,32 @@
-"""`optimize`: check everything, then run a session."""
+"""The function `optimize`, which checks its arguments and then runs a session on Ray.
 
+Torch and Ray take seconds to import, so all that can be said without them comes first.
+"""
+
+import logging
 import os
+import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
+from mfbo_ray import _without_widget_notes
+from mfbo_ray.config.data_sources import read_data
 from mfbo_ray.problem.definition import Problem
-from mfbo_ray.problem.errors import InputError
+from mfbo_ray.problem.errors import InputError, located
 from mfbo_ray.problem.result import Result
-from mfbo_ray.records import folder
-from mfbo_ray.records.settings import Settings
-from mfbo_ray.records.tables import read_data
-from mfbo_ray.runtime import cluster
-from mfbo_ray.runtime.session import Session
-from mfbo_ray.runtime.steering import SteeredOptimizer
-from mfbo_ray.runtime.watching import Callback, Watcher
-from mfbo_ray.simulators.base import check_simulator
-from mfbo_ray.strategy.parts import Strategy, strategy_table
+from mfbo_ray.runtime import finished
+from mfbo_ray.runtime.callbacks import Callback, Watcher
+from mfbo_ray.simulators.base import check_simulator, warn_of_doubts
+from mfbo_ray.storage import folder
+from mfbo_ray.storage.settings import Settings
+from mfbo_ray.tables.row_parser import Row
+
+if TYPE_CHECKING:
+    from mfbo_ray.optimizer.strategy import Strategy
+    from mfbo_ray.runtime.ray_backend.session import Session
+
+logger = logging.getLogger(__name__)
 
 
 def optimize(
@@ -26,8 +36,9 @@ def optimize(
     workers: int | None = None,
     seed: int = 0,
     directory: str | os.PathLike[str] | None = None,
-    strategy: Strategy | None = None,
+    strategy: "Strategy | None" = None,
     data: Any = None,
+    data_fidelity: Any = None,
     address: str | None = None,
     tracking_uri: str | None = None,
     experiment: str | None = None,
@@ -38,27 +49,44 @@ def optimize(
     grace: float = Settings.grace,
     retries: int = Settings.retries,
     keep: Literal["all", "failed", "none"] = "all",
+    accept_changes: bool = False,
     callback: Callback | None = None,
 ) -> Result:
     """Run a campaign on Ray, tracked in MLflow, or resume the one in `directory`.
 
     Args:
-        budget: What may be spent, in the units of the fidelities' costs. Defaults to the problem's.
+        problem: What is optimized. It must have a simulator in `evaluate`.
+        budget: What may be spent, in the units of the fidelities' costs, or core-seconds if they have none.
+            Defaults to the problem's.
         workers: Trials at once. Defaults to what the cores, or the cluster's resources, can hold.
+        seed: The seed of the initial design and of every random choice. Defaults to 0.
         directory: The campaign's folder. Defaults to a new one under runs/.
-        data: Earlier results: a file (CSV, TSV, xlsx, JSON lines), a DataFrame, a list of dicts, or
-            another campaign's folder or MLflow run.
-        address: A Ray cluster of which this machine is a node. Defaults to the Ray that this program
-            has started, or else to a private one on loopback.
-        tracking_uri: An MLflow store. Defaults to MLFLOW_TRACKING_URI, or else to SQLite in the folder.
-        max_seconds: Start no trial that cannot be expected to end in this time, and then stop.
-        wait: Under "auto", a worker may wait rather than spend one of the last target runs blind.
-        synchronous: Start a batch only when the last one has ended. It is slower: for comparisons.
-        grace: Seconds that running trials get after Ctrl-C, SIGTERM or `mfbo-ray stop`.
-        retries: How often a trial is tried again when its worker or node dies.
-        keep: Which trials keep their folders.
+        strategy: The parts to propose with. By default all are "auto".
+        data: Earlier results: a file (CSV, TSV, xlsx, JSON lines), a DataFrame, a list of dicts, or another
+            campaign's folder or MLflow run. By default there are none.
+        data_fidelity: The fidelity of all of `data`, if it has no column for that. By default it must have
+            one, unless the problem has a single fidelity.
+        address: A Ray cluster of which this machine is a node: "auto" or HOST:PORT. Defaults to the Ray that
+            this program has started, or else to a private one on loopback.
+        tracking_uri: An MLflow store. Defaults to that of the campaign's last session, or
+            MLFLOW_TRACKING_URI, or else to SQLite in the folder.
+        experiment: The name of the MLflow experiment. Defaults to that of the campaign's last session, or the
+            one in MLflow's environment variables, or else to the problem's name.
+        max_trials: The most trials to run in all. By default only the budget limits them.
+        max_seconds: Start no trial that cannot be expected to end in this many seconds, and then stop. By
+            default there is no limit.
+        wait: Under "auto", the default, a worker may wait for pending results rather than spend one of the
+            last target runs without them. Under "never", or with `max_seconds`, it does not.
+        synchronous: Start a batch only when the last one has ended. It is slower, and meant for comparisons.
+            Defaults to False.
+        grace: Seconds that running trials get after Ctrl-C, SIGTERM or `mfbo-ray stop`. Defaults to 60.
+        retries: How often a trial is tried again when its worker or node dies. Defaults to 2.
+        keep: Which trials keep their folders: "all", the default, "failed" or "none".
+        accept_changes: Say that the results in `directory` still hold, though the files that a `Command`
+            names have changed. By default the campaign goes on with a warning, which stays in its summary.
         callback: Called in this process with each trial that ends. To stop the campaign as Ctrl-C would,
-            return True. If it raises, the campaign stops so too, and then the error reaches you.
+            return True. If it raises, the campaign stops so too, and then the error reaches you. By default
+            there is none.
     """
     if not isinstance(problem, Problem):
         raise InputError(
@@ -78,28 +106,92 @@ def optimize(
         address=address,
         tracking_uri=tracking_uri,
         experiment=experiment,
+        accept_changes=accept_changes,
+        data_fidelity=data_fidelity,
     )
     return run_campaign(problem, strategy, settings, directory, data, callback=callback)
 
 
 def run_campaign(
     problem: Problem,
-    strategy: Strategy | None,
+    strategy: "Strategy | None",
     settings: Settings,
     directory: str | os.PathLike[str] | None,
     data: Any = None,
     watcher: Watcher | None = None,
     callback: Callback | None = None,
 ) -> Result:
-    """Whatever is wrong with the arguments is refused before a folder or a process exists."""
-    strategy = SteeredOptimizer(problem, strategy, settings).strategy
-    cluster.check_address(settings.address)
-    check_simulator(problem, local=cluster.is_embedded(settings.address))
-    rows = [] if data is None else read_data(data, problem, settings.tracking_uri)
+    """Run one session of a campaign, with its `Settings` already made.
+
+    Without a `strategy`, that of the settings is used. Whatever is wrong with the arguments is refused before
+    a folder or a process exists.
+    """
+    check_simulator(problem, local=_runs_here(settings.address))
+    warn_of_doubts(problem)
+    if data is None and settings.data_fidelity is not None:
+        logger.warning("data_fidelity has no effect without data. Name the table with --data, or data=.")
+    rows = (
+        []
+        if data is None
+        else read_data(data, problem, settings.tracking_uri, fidelity=settings.data_fidelity)
+    )
     earlier = folder.existing(Path(directory)) if directory is not None else None
-    settings = folder.with_store(replace(settings, strategy=strategy_table(strategy)), earlier)
-    session = Session(problem, strategy, settings, rows, watcher, callback)
-    if directory is not None:
-        return session.run(Path(directory).resolve())
-    with folder.fresh_directory(problem.name) as path:
-        return session.run(path)
+    settings, reason = folder.with_store(settings, earlier), None
+    if strategy is not None:
+        strategy, settings = _checked(problem, strategy, settings)
+    if earlier:
+        folder.check_problem(earlier, problem)
+        folder.warn_of_changes(earlier, problem, settings.accept_changes)
+        if reason := finished.reason_to_stop(earlier, problem, settings):
+            logger.warning("%s", finished.advice(earlier, reason, settings))
+            if result := finished.reopen(earlier, reason, problem, settings, rows, watcher):
+                return result
+    if strategy is None:
+        strategy, settings = _checked(problem, None, settings)
+    session = _session(problem, strategy, settings, rows, watcher, callback)
+    if directory is None:
+        with folder.fresh_directory(problem.name) as path:
+            return session.run(path)
+    result = session.run(Path(directory).resolve())
+    if (
+        earlier
+        and not reason
+        and result.stop_reason in finished.FINAL
+        and result.trials == earlier.result().trials
+    ):
+        logger.warning("%s", finished.advice(earlier, result.stop_reason, settings))
+    return result
+
+
+def _runs_here(address: str | None) -> bool:
+    """Whether trials will run on a private Ray, on this machine."""
+    return address in (None, "local") and not ("ray" in sys.modules and sys.modules["ray"].is_initialized())
+
+
+def _checked(
+    problem: Problem, strategy: "Strategy | None", settings: Settings
+) -> tuple["Strategy", Settings]:
+    """The strategy, refused if it does not suit the problem, and the settings with it spelled out."""
+    with _without_widget_notes():
+        from mfbo_ray.optimizer.strategy import parse_strategy, strategy_table
+        from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
+    if strategy is None:
+        with located("strategy"):
+            strategy = parse_strategy(settings.strategy)
+    strategy = ResumableOptimizer(problem, strategy, settings).strategy
+    return strategy, replace(settings, strategy=strategy_table(strategy))
+
+
+def _session(
+    problem: Problem,
+    strategy: "Strategy",
+    settings: Settings,
+    rows: list[Row],
+    watcher: Watcher | None,
+    callback: Callback | None,
+) -> "Session":
+    with _without_widget_notes():
+        from mfbo_ray.runtime.ray_backend import cluster
+        from mfbo_ray.runtime.ray_backend.session import Session
+    cluster.check_address(settings.address)
+    return Session(problem, strategy, settings, rows, watcher, callback)

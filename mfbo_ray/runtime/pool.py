@@ -10,15 +10,15 @@ from mfbo_ray.simulators.attempt import Outcome
 
 @dataclass(frozen=True)
 class Lost:
-    """An attempt that a machine's fault ended. It says nothing of the design."""
+    """The report of an attempt that a machine's fault ended. It says nothing of the design."""
 
     trial: int
     reason: str
 
 
 @dataclass(frozen=True)
-class News:
-    """Attempts that have ended, how many more trials the pool can take, and things to tell the user."""
+class PoolEvents:
+    """A pool's reply: attempts that have ended, how many more trials it can take, and notes for the user."""
 
     reports: list[Outcome | Lost]
     room: int
@@ -28,14 +28,16 @@ class News:
 
 
 class Pool(Protocol):
+    """The workers that run trials for the dispatch loop, on Ray or on a simulated clock."""
+
     def now(self) -> float:
         """Seconds on the pool's clock."""
 
     def take_over(self, trials: Sequence[int]) -> set[int]:
-        """Those of an earlier coordinator's trials that will still be reported."""
+        """Adopt an earlier coordinator's trials. Return the ids of those that will still be reported."""
 
-    def exchange(self, start: Sequence[Trial], timeout: float) -> News:
-        """Start trials, then wait up to `timeout` for news.
+    def exchange(self, start: Sequence[Trial], timeout: float) -> PoolEvents:
+        """Start trials, then wait up to `timeout` for events.
 
         A call acknowledges the reports of the one before: until then the pool keeps them.
         """

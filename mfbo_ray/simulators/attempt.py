@@ -7,16 +7,16 @@ import shutil
 import socket
 import time
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.trial import BadAnswer, read_outputs
-from mfbo_ray.simulators.answers import tail
 from mfbo_ray.simulators.base import Run, Simulator, Stopped
 from mfbo_ray.simulators.function import call
+from mfbo_ray.simulators.output_parsing import tail
 from mfbo_ray.simulators.process import STDERR, STDOUT
 
 #: Which trials keep their folders.
@@ -26,7 +26,10 @@ _SAVED = ".outcome.json"
 
 @dataclass(frozen=True, kw_only=True)
 class Outcome:
-    """Either `outputs` or an `error`. `signalled` marks a program that was ended from outside."""
+    """The result of one attempt at a trial, which has either `outputs` or an `error`.
+
+    `signalled` marks a program that was ended from outside.
+    """
 
     trial: int
     outputs: dict[str, float] = field(default_factory=dict)
@@ -37,7 +40,7 @@ class Outcome:
     node: str | None = None
 
     def save(self, folder: Path) -> None:
-        """Leave it in the trial's folder, where it outlives every process until the journal has it."""
+        """Write it to the trial's folder, where it outlives every process until the journal has it."""
         with contextlib.suppress(OSError):  # It is only a spare copy.
             folder.mkdir(parents=True, exist_ok=True)
             (folder / _SAVED).write_text(json.dumps(asdict(self)))
@@ -60,15 +63,24 @@ def trial_folder(directory: Path, trial: int) -> Path:
     return directory / "trials" / f"{trial:05d}"
 
 
-def attempt(evaluate: Callable[[Design, str], Any], required: Sequence[str], run: Run, keep: str) -> Outcome:
-    """Run the simulator. An `OSError` means that this machine's disk is at fault, and not the design."""
+def attempt(
+    evaluate: Callable[[Design, str], Any],
+    required: Sequence[str],
+    run: Run,
+    keep: str,
+    objectives: Container[str] = (),
+) -> Outcome:
+    """Run the simulator. An `OSError` means that this machine's disk is at fault, and not the design.
+
+    Of the `required` outputs, the `objectives` may not be booleans.
+    """
     _fresh_folder(run.folder, keep)
     run = replace(run, outputs=required)
     outputs, error, signalled = {}, None, False
     started, clock = time.time(), time.perf_counter()
     try:
         answer = evaluate.run(run) if isinstance(evaluate, Simulator) else call(evaluate, run)
-        outputs = read_outputs(answer, required, run.cheap)
+        outputs = read_outputs(answer, required, run.cheap, objectives)
     except (BadAnswer, Stopped) as reason:
         error, signalled = str(reason), isinstance(reason, Stopped)
     except (Exception, SystemExit) as raised:
@@ -80,7 +92,7 @@ def attempt(evaluate: Callable[[Design, str], Any], required: Sequence[str], run
         if run.folder.exists() and shutil.disk_usage(run.folder).free < 2**16:
             raise OSError(errno.ENOSPC, "No space left on device", str(run.folder))
         error = _with_log(error, run.folder)
-    _tidy(run.folder, keep == "all" or (keep == "failed" and error is not None))
+    _clean_folder(run.folder, keep == "all" or (keep == "failed" and error is not None))
     node = socket.gethostname()
     return Outcome(
         trial=run.trial,
@@ -94,17 +106,20 @@ def attempt(evaluate: Callable[[Design, str], Any], required: Sequence[str], run
 
 
 def _fresh_folder(folder: Path, keep: str) -> None:
-    """An earlier attempt's files must not pass for this one's. Its logs may say why it was lost."""
+    """Make an empty folder for an attempt, and move an earlier attempt's aside.
+
+    The earlier files must not pass for this attempt's, but their logs may say why it was lost.
+    """
     if folder.exists():
         earlier = folder.with_name(f"{folder.name}.lost")
         shutil.rmtree(earlier, ignore_errors=True)
         folder.rename(earlier)
-        _tidy(earlier, keep != "none")
+        _clean_folder(earlier, keep != "none")
         Outcome.forget(earlier)
     folder.mkdir(parents=True, exist_ok=True)
 
 
-def _tidy(folder: Path, keep: bool) -> None:
+def _clean_folder(folder: Path, keep: bool) -> None:
     if not keep:
         shutil.rmtree(folder, ignore_errors=True)
     for log in (folder / STDOUT, folder / STDERR):
@@ -113,7 +128,10 @@ def _tidy(folder: Path, keep: bool) -> None:
 
 
 def _is_shutdown(raised: BaseException) -> bool:
-    """Ray ends a worker that gets SIGTERM by raising SystemExit from its signal handler."""
+    """Whether the exception is Ray's shutdown of this worker, and not the simulator's own.
+
+    Ray ends a worker that gets SIGTERM by raising SystemExit from its signal handler.
+    """
     frames = traceback.extract_tb(raised.__traceback__)
     return isinstance(raised, SystemExit) and any(frame.name == "sigterm_handler" for frame in frames)
 
@@ -127,7 +145,7 @@ def _explain(raised: BaseException) -> str:
 
 
 def _with_log(error: str, folder: Path) -> str:
-    """The error with the end of what the simulator said. It is noted in the folder too."""
+    """The error, followed by the end of the simulator's log. The error is noted in the folder too."""
     name = STDERR if tail(folder / STDERR) else STDOUT
     said = tail(folder / name)
     folder.mkdir(parents=True, exist_ok=True)

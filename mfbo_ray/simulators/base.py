@@ -1,5 +1,6 @@
 """What a simulator is given beyond the design, and the interface of those that are more than a function."""
 
+import logging
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -11,6 +12,8 @@ from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError
 from mfbo_ray.problem.fidelities import Name
 from mfbo_ray.problem.space import Design
+
+logger = logging.getLogger(__name__)
 
 _THREAD_VARIABLES = ("OMP", "MKL", "OPENBLAS", "NUMEXPR")
 
@@ -51,17 +54,31 @@ class Simulator(ABC):
 
     @abstractmethod
     def run(self, run: Run) -> Any:
-        """The answer. `BadAnswer` says why there is none."""
+        """Run one attempt and return its answer, or raise `BadAnswer` to say why there is none."""
 
     def check(self, problem: Problem, *, local: bool) -> None:  # noqa: B027
         """Raise `InputError` for what would fail every trial. With `local`, trials run on this machine."""
+
+    def doubts(self, problem: Problem) -> list[str]:
+        """Warnings about what can run, but may not be what the user meant."""
+        return []
+
+    def named_files(self, problem: Problem, fidelity: Name) -> dict[str, dict[Path, Path]]:
+        """The user's files and folders on which a fidelity's results depend, by the key that names them.
+
+        Each is listed under a name that stays when the user's folder is moved.
+        """
+        return {}
 
     def folders(self) -> list[Path]:
         """The user's folders that it reads."""
         return []
 
     def describe(self, fidelity: Name) -> Any:
-        """What, if it changed, would make earlier results of the fidelity stale. It must suit JSON."""
+        """A description of the fidelity's simulator, which must suit JSON.
+
+        If it changes, earlier results of the fidelity are stale.
+        """
         return None
 
     def __call__(self, x: Design, fidelity: Name) -> Any:
@@ -77,3 +94,9 @@ def check_simulator(problem: Problem, *, local: bool) -> None:
         )
     if isinstance(problem.evaluate, Simulator):
         problem.evaluate.check(problem, local=local)
+
+
+def warn_of_doubts(problem: Problem) -> None:
+    if isinstance(problem.evaluate, Simulator):
+        for doubt in dict.fromkeys(problem.evaluate.doubts(problem)):
+            logger.warning("%s", doubt)

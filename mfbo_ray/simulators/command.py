@@ -1,12 +1,13 @@
 """An external program as a simulator."""
 
+import contextlib
 import json
 import os
-import shlex
+import re
 import shutil
 import signal
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -16,11 +17,13 @@ import numpy as np
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, located
 from mfbo_ray.problem.fidelities import Name, family, knob_columns
-from mfbo_ray.problem.text import encoding_of, read_bytes, with_keys
+from mfbo_ray.problem.parsing import encoding_of, read_bytes, with_keys
 from mfbo_ray.problem.trial import BadAnswer
-from mfbo_ray.simulators.answers import RESULT, Pattern, read_answer
+from mfbo_ray.problem.variables import Categorical
+from mfbo_ray.simulators import shell
 from mfbo_ray.simulators.base import Run, Simulator, Stopped
-from mfbo_ray.simulators.placeholders import fill
+from mfbo_ray.simulators.output_parsing import RESULT, Pattern, read_answer
+from mfbo_ray.simulators.placeholders import fill, unfilled
 from mfbo_ray.simulators.process import STDERR, STDOUT, Process
 
 INPUT = "input.json"
@@ -29,12 +32,21 @@ _FROM_OUTSIDE = (signal.SIGTERM, signal.SIGKILL, signal.SIGINT, signal.SIGHUP)
 
 @dataclass(frozen=True)
 class Command(Simulator):
-    """Runs `args` without a shell, in a folder of its own that holds input.json.
+    """An external program as a simulator. It runs without a shell, in a folder of its own with input.json.
 
-    Paths are relative to `here`. `files` are copied into the folder, and may be folders or patterns.
-    `templates` maps a file to write there to the template that fills it. `stdin` names a file there
-    to feed to the program. `outputs` maps an output to a regular expression for the program's
-    standard output, or to a dict of `regex` and `file`.
+    Args:
+        args: The program and its arguments, as a list. Placeholders such as `{span}`, `{fidelity}` and
+            `{here}` are filled for each trial.
+        here: The folder to which `files` and templates are relative, and for which `{here}` stands. The
+            default is the working folder at the time that the command is made.
+        env: Further environment variables, whose values may hold placeholders. By default there are none.
+        files: What is copied into the trial's folder: files, folders or patterns. By default nothing is.
+        templates: Maps a file to write in the trial's folder to the template that fills it. By default there
+            are none.
+        stdin: A file in the trial's folder to feed to the program. By default its input is empty.
+        outputs: Maps an output to a regular expression for the program's standard output, or to a dict of
+            `regex` and `file`. The first group of the last match is the value. By default the outputs are
+            read from result.json, or else from the last line of standard output.
     """
 
     args: Sequence[str | float]
@@ -47,8 +59,9 @@ class Command(Simulator):
 
     def __post_init__(self) -> None:
         if isinstance(self.args, str):
-            words = json.dumps(shlex.split(self.args, posix=False), ensure_ascii=False)
-            raise InputError(f"command must be a list, as it runs without a shell. Write {words}.")
+            raise InputError(
+                f"command must be a list, as it runs without a shell. {shell.as_list(self.args)}"
+            )
         if not self.args:
             raise InputError("command is empty. List the program and its arguments.")
         if isinstance(self.files, str):
@@ -97,7 +110,7 @@ class Command(Simulator):
 
     def check_fidelity(self, problem: Problem, fidelity: Name, *, local: bool) -> None:
         here = Path(self.here)
-        run = Run(problem.space.decode(np.full(problem.space.dimension, 0.5)), fidelity, here / "trial")
+        run = self._sample_run(problem, fidelity)
         with located("command"):
             args = self.arguments(run)
         with located("env"):
@@ -109,6 +122,9 @@ class Command(Simulator):
         if self.stdin and self.stdin != INPUT and Path(self.stdin).parts[0] not in provided:
             raise InputError(f"stdin names {self.stdin!r}, which no trial's folder holds. List it in files.")
         program = Path(args[0])
+        missing = local and not shutil.which(args[0], path=path) and not provided & set(program.parts[:1])
+        if missing and len(args) == 1 and " " in (line := str(self.args[0])):
+            raise InputError(f"command takes all of {line!r} for a program's name. {shell.as_list(line)}")
         if os.sep in args[0] and not program.is_absolute():
             if program.parts[0] not in provided:
                 raise InputError(
@@ -128,11 +144,50 @@ class Command(Simulator):
                 if Path(arg).is_relative_to(here) and not Path(arg).exists():
                     raise InputError(f"command needs {arg}, which does not exist. Correct the name.")
 
+    def doubts(self, problem: Problem) -> list[str]:
+        values = self._values(self._sample_run(problem, problem.target.name))
+        args = list(map(str, self.args))
+        texts = {"command": "\n".join(args), "env": "\n".join(map(str, self.env.values()))}
+        for source in self.templates.values():
+            raw = read_bytes(Path(self.here, source))
+            texts[f"template {source}"] = raw.decode(encoding_of(raw), "replace")
+        found = [f"{where}: {doubt}" for where, text in texts.items() if (doubt := unfilled(text, values))]
+        return [*filter(None, [shell.stray_operator(args)]), *found]
+
+    def named_files(self, problem: Problem, fidelity: Name) -> dict[str, dict[Path, Path]]:
+        here, run = Path(self.here), self._sample_run(problem, fidelity)
+        # An argument may name a file by a choice, as {here}/{alloy}.mat does, or by a range's setting.
+        runs = [
+            replace(run, x=run.x | {name: choice})
+            for name, variable in problem.variables.items()
+            if isinstance(variable, Categorical)
+            for choice in variable.choices
+        ]
+        runs += [replace(run, fidelity=setting.name) for setting in problem.range or []]
+        args: set[str] = set()
+        for each in [run, *runs]:
+            with contextlib.suppress(InputError):  # A format that suits only some choices.
+                args.update(self.arguments(each))
+        named = {
+            "command": [file for arg in args for file in _own_files(arg, here)],
+            "templates": [here / source for source in self.templates.values()],
+            "files": [source for source, _ in self._copies(here)],
+        }
+        return {
+            key: {path.relative_to(here) if path.is_relative_to(here) else path: path for path in paths}
+            for key, paths in named.items()
+        }
+
     def folders(self) -> list[Path]:
         return [Path(self.here)]
 
     def describe(self, fidelity: Name) -> Any:
         return list(map(str, self.args))
+
+    def _sample_run(self, problem: Problem, fidelity: Name) -> Run:
+        """A run at the middle of the space, with an id that no trial has."""
+        x = problem.space.decode(np.full(problem.space.dimension, 0.5))
+        return Run(x, fidelity, Path(self.here, "trial"), trial=-1)
 
     def _values(self, run: Run) -> dict[str, Any]:
         here = run.moved.get(str(self.here), str(self.here))
@@ -193,9 +248,29 @@ class Command(Simulator):
         return patterns
 
 
+def _own_files(arg: str, here: Path) -> Iterator[Path]:
+    """The files under `here` that an argument names: whole, after =, or as words of a shell's line.
+
+    Where output is redirected to is left out, and so are the programs of a Python environment.
+    """
+    text = re.sub(r">\s*\S+", " ", arg.replace(f"{here}/", "\0/"))  # `here` may hold spaces.
+    quoted = re.findall(r"""["']([\0/][^"']*)["']""", text)
+    for word in {text, text.partition("=")[2], *quoted, *re.split(r"""[\s"'=,:;|&<()@]|(?=\0)""", text)}:
+        path = Path(word.replace("\0", str(here)))
+        if not path.is_absolute() or not os.path.isfile(path):  # noqa: PTH113 (A long word is no error.)
+            continue
+        if ".." in path.parts or not path.is_relative_to(here):
+            path = path.parent.resolve() / path.name
+        installed = any(
+            (above / m).exists() for above in path.parents[:2] for m in ("pyvenv.cfg", "conda-meta")
+        )
+        if path.is_relative_to(here) and not installed:
+            yield path
+
+
 @dataclass(frozen=True)
 class Commands(Simulator):
-    """A command for each `family` of fidelities."""
+    """A simulator with a `Command` for each named fidelity, or one for a whole range: see `family`."""
 
     by_fidelity: Mapping[str, Command]
     outputs: Sequence[str]
@@ -209,6 +284,12 @@ class Commands(Simulator):
         for name, command in self.by_fidelity.items():
             with located("fidelities" if problem.range else f"fidelity {name!r}"):
                 command.check_fidelity(problem, problem.target.name if problem.range else name, local=local)
+
+    def doubts(self, problem: Problem) -> list[str]:
+        return [doubt for command in self.by_fidelity.values() for doubt in command.doubts(problem)]
+
+    def named_files(self, problem: Problem, fidelity: Name) -> dict[str, dict[Path, Path]]:
+        return self.by_fidelity[family(fidelity)].named_files(problem, fidelity)
 
     def folders(self) -> list[Path]:
         return list({Path(command.here): None for command in self.by_fidelity.values()})

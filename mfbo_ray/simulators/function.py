@@ -21,11 +21,11 @@ from mfbo_ray.simulators.process import STDERR, STDOUT
 
 
 class _TimeIsUp(BaseException):
-    """Not an Exception, so that the function's own handlers let it through."""
+    """Raised at the time limit. It is no Exception, so that the function's own handlers let it through."""
 
 
 def call(function: Callable[[Design, Any], Any], run: Run) -> Any:
-    """The function's answer. What it prints goes to the run's folder.
+    """Call the function for one run, and return its answer. What it prints goes to the run's folder.
 
     The time limit interrupts Python code and system calls. Compiled code that never returns to the
     interpreter is beyond it: the owner of the worker must end that.
@@ -36,7 +36,10 @@ def call(function: Callable[[Design, Any], Any], run: Run) -> Any:
 
 @lru_cache(maxsize=1)
 def _thread_pools(modules: int) -> ThreadpoolController:
-    """Finding them is slow, and only an import can add one."""
+    """The controller of the native thread pools, cached by the number of imported modules.
+
+    Finding the pools is slow, and only an import can add one.
+    """
     return ThreadpoolController()
 
 

@@ -3,14 +3,20 @@
 Braces around anything that could not be a name are left alone, as solvers' decks are full of them.
 """
 
+import ast
 import re
 from collections.abc import Mapping
 from typing import Any
 
-from mfbo_ray.problem.errors import InputError, unknown
+from mfbo_ray.problem.errors import InputError, listed, unknown
 
 _NAME = r"[^\W\d][\w.-]*"
 _SPEC = r"[<>^]?[+]?[#0]?\d*(?:\.\d+)?[deEfFgGs]|[<>^]\d+"
+_BRACES = re.compile(r"(?<![${])\{([\w .+*/^%(),-]{1,200})(![rs]|:[\w.,<>^+#%-]{1,12})?\}")
+_NO_FORMULAS = (
+    "A placeholder is a name and perhaps a format, such as :.6e, but no formula. Have the solver or a script "
+    "do the arithmetic, outside the braces."
+)
 
 
 def fill(text: str, values: Mapping[str, Any], *, deck: bool = False) -> str:
@@ -30,7 +36,8 @@ def fill(text: str, values: Mapping[str, Any], *, deck: bool = False) -> str:
             if match["dollar"]:  # A variable of the solver's own.
                 return match[0]
             error = unknown("placeholder", f"{{{name}}}", (f"{{{known}}}" for known in values))
-            raise InputError(f"{error} For literal braces, write {{{{{name}}}}}.")
+            formula = f" {_NO_FORMULAS}" * ("-" in name and _is_formula(name, values))
+            raise InputError(f"{error}{formula} For literal braces, write {{{{{name}}}}}.")
         value = values[name]
         try:
             return format(str(value).lower() if isinstance(value, bool) else value, match["spec"] or "")
@@ -40,3 +47,25 @@ def fill(text: str, values: Mapping[str, Any], *, deck: bool = False) -> str:
             ) from None
 
     return re.sub(pattern, replace, text)
+
+
+def unfilled(text: str, values: Mapping[str, Any]) -> str | None:
+    """A warning if braces hold a formula of the values, such as `{root/2}`, which `fill` leaves alone."""
+    left = {
+        match[0]: None
+        for match in _BRACES.finditer(text)
+        if not (match[1] in values and re.fullmatch(rf"|:(?:{_SPEC})", match[2] or ""))
+        and _is_formula(match[1], values)
+    }
+    if not left:
+        return None
+    return f"the solver gets {listed(list(left), 5)} as written, with nothing filled in. {_NO_FORMULAS}"
+
+
+def _is_formula(text: str, values: Mapping[str, Any]) -> bool:
+    try:
+        tree = ast.parse(text.strip(), mode="eval").body
+    except (SyntaxError, ValueError):
+        return False
+    names = {ast.unparse(node) for node in ast.walk(tree) if isinstance(node, ast.Name | ast.Attribute)}
+    return not isinstance(tree, ast.Tuple) and not names.isdisjoint(values)

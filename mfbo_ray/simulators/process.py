@@ -19,14 +19,17 @@ STDOUT, STDERR = "stdout.log", "stderr.log"
 
 @dataclass(frozen=True)
 class Exit:
-    """`code` is negative for a signal."""
+    """How a program ended. `code` is its exit code, or the negative of the signal that killed it."""
 
     code: int
     timed_out: bool
 
 
 class Process:
-    """Starts `args` in `folder`, without a shell. Its output goes straight to two files there."""
+    """A running program, under a watchdog that ends its whole process tree.
+
+    It starts `args` in `folder`, without a shell. The output goes straight to two files there.
+    """
 
     def __init__(
         self,
@@ -42,12 +45,12 @@ class Process:
         )
         assert launcher.stdin and launcher.stdout
         # Unbuffered, so that `running` sees every answer that has not been read.
-        self._lifeline, self._answers = launcher.stdin, launcher.stdout.detach()  # type: ignore[attr-defined]
+        self._watchdog_stdin, self._answers = launcher.stdin, launcher.stdout.detach()  # type: ignore[attr-defined]
         job = {"args": list(args), "folder": str(folder), "env": dict(env), "timeout": timeout}
-        self._lifeline.write(
+        self._watchdog_stdin.write(
             json.dumps(job | {"stdin": stdin, "stdout": STDOUT, "stderr": STDERR}).encode() + b"\n"
         )
-        self._lifeline.flush()
+        self._watchdog_stdin.flush()
         launcher.wait()
         answer = json.loads(self._answers.readline() or '{"error": "its watchdog died"}')
         if "error" in answer:
@@ -67,7 +70,7 @@ class Process:
 
     def close(self) -> None:
         """End the tree, and return when it is gone."""
-        self._lifeline.close()
+        self._watchdog_stdin.close()
         if not self._answers.closed:
             self._answers.read()
             self._answers.close()

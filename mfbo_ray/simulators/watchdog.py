@@ -1,4 +1,4 @@
-"""Runs one program, and ends all of its descendants when it exits, overruns, or loses its owner.
+"""The watchdog runs one program, and ends all of its descendants when it exits, overruns, or loses its owner.
 
 A script, run without site packages. It reads a line of JSON from standard input, which the owner
 then holds open: its end is the sign that the owner is gone, however that came about. It answers
@@ -32,7 +32,7 @@ def _descendants() -> list[int]:
 
 
 def _reap(codes: dict[int, int]) -> bool:
-    """Note the exit codes of children that have ended. Whether any are left."""
+    """Note the exit codes of children that have ended, and return whether any are left."""
     try:
         while (ended := os.waitpid(-1, os.WNOHANG))[0]:
             codes[ended[0]] = os.waitstatus_to_exitcode(ended[1])

@@ -1,12 +1,13 @@
-"""Deciding what to run next: first design, fidelity rules, batches and regions."""
+"""The built-in fidelity rules, batch rules and searches, and the bases of one's own rules."""
 
-from mfbo_ray.strategy.additive import Additive
-from mfbo_ray.strategy.batch import BatchRule, Believer, Joint, Liar, Penalize
-from mfbo_ray.strategy.fidelity import AllLevels, Boca, FidelityRule, Nested, TargetOnly, VarianceRule
-from mfbo_ray.strategy.joint import Correlation, PerCost, VarianceRatio
-from mfbo_ray.strategy.search import GlobalSearch
-from mfbo_ray.strategy.subspace import ActiveSubspace, Embedding
-from mfbo_ray.strategy.turbo import Turbo
+from mfbo_ray.proposal.parts import BatchRule, FidelityRule
+from mfbo_ray.strategy.batch import Believer, Joint, Liar, Penalize
+from mfbo_ray.strategy.fidelity.cost_weighted import Correlation, PerCost, VarianceRatio
+from mfbo_ray.strategy.fidelity.sequential import AllLevels, Boca, Nested, TargetOnly, VarianceRule
+from mfbo_ray.strategy.search.additive import Additive
+from mfbo_ray.strategy.search.subspace import ActiveSubspace, Embedding
+from mfbo_ray.strategy.search.turbo import Turbo
+from mfbo_ray.strategy.search.whole_space import GlobalSearch
 
 __all__ = [
     "ActiveSubspace",

@@ -1,7 +1,6 @@
 """Rules for proposing while other trials are pending."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -9,29 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo_ray.acquisition.base import Belief, Score, log_mean, weighted
-from mfbo_ray.acquisition.ei import log_improvement_below
-from mfbo_ray.acquisition.glimpse import LEAST, normals, own_shift, root
-from mfbo_ray.acquisition.penalties import Penalizer
+from mfbo_ray.acquisition.base import Acquisition, Score, log_mean, weighted
+from mfbo_ray.acquisition.belief import Belief
+from mfbo_ray.acquisition.expected_improvement import ExpectedImprovement, log_improvement_below
+from mfbo_ray.acquisition.fantasy import posterior_mean_shift
+from mfbo_ray.acquisition.local_penalization import LocalPenalizer
+from mfbo_ray.acquisition.sampling import MIN_VARIANCE, matrix_root, quasi_normals
+from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import unknown, whole
-from mfbo_ray.surrogates.base import View, at_level, levels_of, tensor
+from mfbo_ray.proposal.parts import BatchRule, Parts
+from mfbo_ray.surrogates.base import PosteriorView, at_level, levels_of, tensor
 
 _LIES = {"best": 0.0, "median": 0.5, "worst": 1.0}
-_BOLDEST = 3.0  # Deviations. A greater lie, where the model is sure, would ripple through all of it.
-
-
-class BatchRule(ABC):
-    #: Whether scores read the belief that `pend` gives. If not, they read the one without pending
-    #: trials, and pass through `adjust`. Fidelity rules always read the former.
-    conditions: ClassVar[bool] = True
-
-    @abstractmethod
-    def pend(self, belief: Belief, points: Tensor) -> Belief:
-        """The belief to propose from while `points`, of any fidelities, are running."""
-
-    def adjust(self, score: Score, settled: Belief, pending: Tensor, rng: np.random.Generator) -> Score:
-        """A logarithmic score, made aware of the pending points."""
-        return score
+_LARGEST_LIE = 3.0  # Deviations. A greater lie, where the model is sure, would distort all of it.
 
 
 @dataclass(frozen=True)
@@ -39,9 +28,9 @@ class Believer(BatchRule):
     """Kriging believer (Ginsbourger et al. 2010): each pending run is taken to return the mean."""
 
     def pend(self, belief: Belief, points: Tensor) -> Belief:
-        belief = belief.challenged_by(points[levels_of(points) == belief.target])
+        belief = belief.with_incumbent(points[levels_of(points) == belief.target])
         told = [
-            points[belief.tells(place, points)] if belief.mute else points
+            points[belief.observes(place, points)] if belief.missing_outputs else points
             for place, _ in enumerate(belief.outputs)
         ]
         return belief.with_outputs(
@@ -51,9 +40,13 @@ class Believer(BatchRule):
 
 @dataclass(frozen=True, kw_only=True)
 class Liar(BatchRule):
-    """Constant liar (Ginsbourger et al. 2010): each returns the best, median or worst of its level so far.
+    """The constant liar (Ginsbourger et al. 2010): each pending run is given a made-up result.
 
     A lie stays within three deviations of the mean. Constrained outputs are believed.
+
+    Args:
+        lie: Which result of its level so far a pending run is taken to return: "best", the default, "median"
+            or "worst".
     """
 
     lie: str = "best"
@@ -68,14 +61,14 @@ class Liar(BatchRule):
             signs = posterior.correlations().sign()
             seen = posterior.mean(finished)
             # One at a time, as each lie changes how far the next may go.
-            for point in points[belief.tells(place, points), None]:
+            for point in points[belief.observes(place, points), None]:
                 level, (mean, variance) = int(point[0, -1]), posterior.moments(point)
                 own = signs[level] * seen[levels_of(finished) == level]
                 lie = signs[level] * own.quantile(_LIES[self.lie]) if len(own) else mean
-                reach = _BOLDEST * variance.sqrt()
+                reach = _LARGEST_LIE * variance.sqrt()
                 posterior = posterior.extend(point, lie.clamp(mean - reach, mean + reach))
             outputs[place] = posterior
-        return belief.with_outputs(outputs).challenged_by(points[levels_of(points) == belief.target])
+        return belief.with_outputs(outputs).with_incumbent(points[levels_of(points) == belief.target])
 
 
 @dataclass(frozen=True)
@@ -88,19 +81,25 @@ class Penalize(Believer):
     conditions: ClassVar[bool] = False
 
     def adjust(self, score: Score, settled: Belief, pending: Tensor, rng: np.random.Generator) -> Score:
-        penalizer, centres = Penalizer(settled, rng), pending[:, :-1]
+        penalizer, centres = LocalPenalizer(settled, rng), pending[:, :-1]
         mean, variance = settled.objective.moments(at_level(centres, settled.target))
         shares = torch.ones_like(mean)
         for level in set(levels_of(pending).tolist()) - {settled.target}:
             rows = levels_of(pending) == level
-            shares[rows] = own_shift(settled.views(centres[rows])[0], level).square() / variance[rows]
+            shares[rows] = (
+                posterior_mean_shift(settled.views(centres[rows])[0], level).square() / variance[rows]
+            )
         shares = shares.clamp(1e-12, 1)
 
-        def log_penalty(views: Sequence[View]) -> Tensor:
+        def log_penalty(views: Sequence[PosteriorView]) -> Tensor:
             outside = penalizer.log_outside(views[0].points[:, None, :-1], centres, mean, variance)
             return (outside + shares.log()).logaddexp(torch.log1p(-shares)).sum(1)
 
         return weighted(score, log_penalty)
+
+    def conflicts_with(self, parts: Parts, problem: Problem, names: Mapping[str, str]) -> Iterator[str]:
+        if len(problem.objectives) > 1:
+            yield "the batch rule 'penalize' needs one objective. Use 'believer' or 'liar'."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,6 +108,9 @@ class Joint(Believer):
 
     Their results are drawn `samples` times, and the design's own value is integrated exactly. A cheap run
     competes with the target's mean at its design, given the drawn results. Limits are believed.
+
+    Args:
+        samples: The number of joint draws of the pending runs' results. The default is 64.
     """
 
     conditions: ClassVar[bool] = False
@@ -118,11 +120,26 @@ class Joint(Believer):
     def __post_init__(self) -> None:
         object.__setattr__(self, "samples", whole("samples", self.samples, least=1))
 
+    def serves(self, acquisition: Acquisition) -> bool:
+        return acquisition == ExpectedImprovement()
+
+    def conflicts_with(self, parts: Parts, problem: Problem, names: Mapping[str, str]) -> Iterator[str]:
+        if not self.serves(parts.acquisition):
+            yield (
+                f"the batch rule 'joint' is q-EI, and cannot serve the acquisition {names['acquisition']}. "
+                f"Use 'ei', or 'believer'."
+            )
+        if parts.fidelity.scores_cheap_runs:
+            yield (
+                f"the batch rule 'joint' cannot score a cheap run for the fidelity rule {names['fidelity']}. "
+                f"Use 'variance-ratio'."
+            )
+
     def adjust(self, score: Score, settled: Belief, pending: Tensor, rng: np.random.Generator) -> Score:
-        posterior, runs = settled.objective.across_levels(), pending[settled.tells(0, pending)]
+        posterior, runs = settled.objective.across_levels(), pending[settled.observes(0, pending)]
         believed = self.pend(settled, pending) if settled.constraints else settled
 
-        def feasibility(views: Sequence[View]) -> Tensor | float:
+        def feasibility(views: Sequence[PosteriorView]) -> Tensor | float:
             return believed.log_feasibility(
                 views if believed is settled else believed.views(views[0].points[:, :-1])
             )
@@ -131,17 +148,17 @@ class Joint(Believer):
         score = weighted(score, lambda views: feasibility(views) - settled.log_feasibility(views))
         if not len(runs):
             return score
-        inverse = root(posterior.covariance(runs, runs) + posterior.noise(runs).diag())[1]
-        draws = normals(self.samples, len(runs), rng)
+        inverse = matrix_root(posterior.covariance(runs, runs) + posterior.noise(runs).diag())[1]
+        draws = quasi_normals(self.samples, len(runs), rng)
 
-        def given(view: View) -> tuple[Tensor, Tensor]:
+        def given(view: PosteriorView) -> tuple[Tensor, Tensor]:
             (mean, variance), loadings = view.moments(), posterior.covariance(view.points, runs) @ inverse.T
-            return mean + draws @ loadings.T, (variance - loadings.square().sum(1)).clamp_min(LEAST)
+            return mean + draws @ loadings.T, (variance - loadings.square().sum(1)).clamp_min(MIN_VARIANCE)
 
-        rivals = settled.likely_feasible(at_level(runs[:, :-1], settled.target))
+        competitors = settled.likely_feasible(at_level(runs[:, :-1], settled.target))
         bars = [] if settled.incumbent is None else [tensor(settled.incumbent).expand(len(draws), 1)]
-        if len(rivals):
-            bars.append(given(View(settled.objective, rivals))[0])
+        if len(competitors):
+            bars.append(given(PosteriorView(settled.objective, competitors))[0])
         if not bars:
             return score
         best = torch.cat(bars, 1).amin(1, keepdim=True)

@@ -1,16 +1,20 @@
-"""GPyTorch models, and the posteriors that they freeze into."""
+"""The built-in surrogate models, and `NAMED`, which maps the name of each to its class.
 
-from mfbo_ray.surrogates.ar1 import AR1
-from mfbo_ray.surrogates.augmented import Compound, Continuous, Hypersphere, Latent
-from mfbo_ray.surrogates.bayesian import Bayesian
-from mfbo_ray.surrogates.deep import Deep
-from mfbo_ray.surrogates.gp import GP
-from mfbo_ray.surrogates.graph import Graph
-from mfbo_ray.surrogates.hierarchical import Hierarchical
-from mfbo_ray.surrogates.lmc import LMC
-from mfbo_ray.surrogates.miso import MISO
-from mfbo_ray.surrogates.nargp import NARGP
-from mfbo_ray.surrogates.recursive import Recursive, RecursiveGraph
+A surrogate holds options, and its `fit` returns a posterior. `base` defines both interfaces. "The review",
+whose equations the models cite, is Do and Zhang's review of multi-fidelity Bayesian optimization.
+"""
+
+from mfbo_ray.surrogates.models.autoregressive import AR1
+from mfbo_ray.surrogates.models.bayesian_hierarchical import Bayesian
+from mfbo_ray.surrogates.models.deep_gp import Deep
+from mfbo_ray.surrogates.models.graph import Graph
+from mfbo_ray.surrogates.models.hierarchical_kriging import Hierarchical
+from mfbo_ray.surrogates.models.input_augmented import Compound, Continuous, Hypersphere, Latent
+from mfbo_ray.surrogates.models.lmc import LMC
+from mfbo_ray.surrogates.models.miso import MISO
+from mfbo_ray.surrogates.models.nargp import NARGP
+from mfbo_ray.surrogates.models.recursive_cokriging import Recursive, RecursiveGraph
+from mfbo_ray.surrogates.models.single_fidelity import GP
 
 NAMED: dict[str, type] = {
     "gp": GP,

@@ -16,14 +16,14 @@ import torch
 from torch import Tensor
 
 from mfbo_ray.problem.errors import InputError
-from mfbo_ray.surrogates.warp import Warp
+from mfbo_ray.surrogates.output_warping import Warp
 
 
 class Paths(Protocol):
-    """Functions drawn from a posterior."""
+    """Pathwise draws: whole functions drawn from a posterior, which can be evaluated at any points."""
 
     def __call__(self, points: Tensor, draws: slice = slice(None)) -> Tensor:
-        """The values (draws, m), differentiable in the points."""
+        """Return the values (draws, m) of the chosen `draws` at `points`, differentiable in the points."""
 
 
 def tensor(values: Any) -> Tensor:
@@ -31,7 +31,7 @@ def tensor(values: Any) -> Tensor:
 
 
 def at_level(x: Tensor, level: int) -> Tensor:
-    """Designs (m, d) as points at one named fidelity."""
+    """Turn designs (m, d) into points (m, d + 1) at one level."""
     return torch.nn.functional.pad(x, (0, 1), value=float(level))
 
 
@@ -41,22 +41,36 @@ def levels_of(points: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Domain:
-    """What a model is told of the problem. `categories` counts them on each axis, 0 if it is ordered."""
+    """The input space of a surrogate: the design variables, the fidelity levels, and how they are related.
+
+    Args:
+        categories: For each axis of the design, its number of categories, or 0 if it is ordered.
+        levels: The number of fidelity levels. They are numbered from 0, and the last is the target.
+        noisy: Whether two runs at one point may give different values. Defaults to False.
+        labels: Whether the values are class labels of ±1, which are modelled as they are, without output
+            warping. Defaults to False.
+        parents: For each level, the levels that it refines. Defaults to (), which stands for `chain`.
+        ignored: For each level, the axes that it does not depend on. Defaults to (): it depends on all.
+        place: A function from a level to its unit coordinates in the space of fidelities. Defaults to
+            None, which spaces the levels evenly on a line.
+        ranged: Whether the levels are settings of a `FidelityRange`, and so all give the same quantity.
+            Negative levels are then settings that came with the user's data. Defaults to False.
+        low_tail: Whether an output warping should compress the low values, and not the high ones. Defaults
+            to False.
+        same_units: Whether the results show all levels to be in the same units, so that they may share one
+            output warping. Defaults to False.
+    """
 
     categories: tuple[int, ...]
     levels: int
     noisy: bool = False
-    #: The values are ±1, and are modelled as they are.
     labels: bool = False
-    #: For each level, those that it refines. By default, `chain`.
     parents: tuple[tuple[int, ...], ...] = ()
-    #: For each level, the axes that it ignores.
     ignored: tuple[tuple[int, ...], ...] = ()
-    #: A level's unit coordinates among the fidelities. By default they are evenly spaced on a line.
     place: Callable[[int], Sequence[float]] | None = None
-    #: The levels are settings of knobs, and all give the same quantity. Negative ones are settings
-    #: that came with the user's data.
     ranged: bool = False
+    low_tail: bool = False
+    same_units: bool = False
 
     @property
     def target(self) -> int:
@@ -64,17 +78,20 @@ class Domain:
 
     @property
     def chain(self) -> tuple[tuple[int, ...], ...]:
+        """The parents of each level if every level refines the one before it."""
         return ((), *((level,) for level in range(self.target)))
 
     @property
     def scales(self) -> int:
-        """How many sets of units, offsets and noise the levels have among them."""
+        """The number of separate sets of units, offset and noise: one per level, or one for a range."""
         return 1 if self.ranged else self.levels
 
     def scale_of(self, levels: Tensor) -> Tensor:
+        """Return the index of the set of units, offset and noise that each of `levels` uses."""
         return 0 * levels if self.ranged else levels
 
     def place_of(self, levels: Tensor) -> Tensor:
+        """Return the unit coordinates of `levels` in the space of fidelities, one row for each."""
         if self.place is None:
             return levels[:, None].double() / max(self.target, 1)
         distinct, rows = levels.unique(return_inverse=True)
@@ -82,7 +99,7 @@ class Domain:
 
     @cached_property
     def seen(self) -> Tensor:
-        """(levels, features): whether the level depends on the feature."""
+        """A mask (levels, features) that is true where the level depends on the feature."""
         seen = torch.ones(self.levels, len(self.categories), dtype=torch.bool)
         for level, axes in enumerate(self.ignored):
             seen[level, list(axes)] = False
@@ -100,14 +117,14 @@ class Domain:
         )
 
     def features(self, points: Tensor) -> Tensor:
-        """The kernel's inputs: ordered axes, then categories one-hot, any two a unit apart.
+        """Encode `points` as kernel inputs: the ordered axes, then the categories in a one-hot code.
 
-        An axis that a point's level ignores is put at its middle.
+        Any two categories are a unit apart. An axis that a point's level ignores is put at its middle.
         """
         for level, axes in enumerate(self.ignored):
             if axes:
-                blind = torch.isin(torch.arange(points.shape[1]), torch.tensor(axes))
-                points = torch.where(blind & (points[:, -1:] == level), 0.5, points)
+                is_ignored = torch.isin(torch.arange(points.shape[1]), torch.tensor(axes))
+                points = torch.where(is_ignored & (points[:, -1:] == level), 0.5, points)
         if not any(self.categories):
             return points[:, : len(self.categories)]
         columns = [points[:, self.ordered]]
@@ -120,7 +137,13 @@ class Domain:
 
 @dataclass(frozen=True)
 class Observations:
-    """Results of one output in its own units: points (n, ·), values (n) and standard errors (n)."""
+    """The training data for one output, in that output's own units. Indexing selects rows.
+
+    Args:
+        points: The points (n, d + 1) that were run: d unit coordinates, then the level.
+        values: The value (n) observed at each point, in the output's own units.
+        errors: The standard error (n) of each value, in the same units, or 0 where none is known.
+    """
 
     points: Tensor
     values: Tensor
@@ -134,75 +157,106 @@ class Observations:
 
 
 class Posterior(ABC):
-    """An immutable belief about one output at every design and fidelity."""
+    """A fitted model's distribution over one output at every design and fidelity. It is immutable.
+
+    Points are rows of d unit coordinates and a level. Values are in model units unless a method says
+    otherwise. The base takes no constructor arguments.
+
+    Attributes:
+        warp: The output warping, which maps the output's own units to model units.
+    """
 
     warp: Warp
 
     @abstractmethod
     def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Mean (m) and variance (m) of the noise-free output, differentiable in the points."""
+        """Return the mean (m) and variance (m) of the noise-free output at `points` (m, d + 1).
+
+        Both are differentiable in the points.
+        """
 
     @abstractmethod
     def covariance(self, a: Tensor, b: Tensor) -> Tensor:
-        """Covariance (len(a), len(b)) of the noise-free output."""
+        """Return the covariance (len(a), len(b)) of the noise-free output between the points `a` and `b`."""
 
     @abstractmethod
     def noise(self, points: Tensor) -> Tensor:
-        """Variance (m) of a run's noise."""
+        """Return the variance (m) of the observation noise of a run at each of `points`."""
 
     @abstractmethod
     def paths(self, count: int, rng: np.random.Generator) -> Paths:
-        """Draw `count` functions."""
+        """Draw `count` functions from the posterior, with random numbers from `rng`."""
 
     @abstractmethod
     def extend(self, points: Tensor, values: Tensor | None, noise: Tensor | None = None) -> "Posterior":
-        """Condition on values in model units, with `noise` on top of the model's.
+        """Return the posterior conditioned on further values, with the same hyperparameters.
 
-        With None for values, the points are pending: the variance shrinks and the mean stays.
+        Args:
+            points: The points (m, d + 1) to condition on.
+            values: Their values (m) in model units. With None the points are pending: the variance
+                shrinks and the mean stays.
+            noise: A variance (m), in model units, to add to the model's own noise. Defaults to none.
         """
 
     @abstractmethod
     def lengthscales(self) -> Tensor:
-        """For each axis, the distance over which the target changes much."""
+        """Return the target's lengthscale on each axis: the distance over which it changes much.
+
+        The distances are in unit coordinates.
+        """
 
     @abstractmethod
     def correlations(self) -> Tensor:
-        """For each level, how its variation goes with the target's, before any data."""
+        """Return each level's prior correlation with the target, that is, before conditioning on data."""
 
     def observe(self, data: Observations) -> "Posterior":
-        """Condition on results in the output's own units."""
+        """Return the posterior conditioned on `data`, which are in the output's own units."""
         values, slope = self.warp.apply(data.values, levels_of(data.points))
         return self.extend(data.points, values, (slope * data.errors).square())
 
     def mean(self, points: Tensor) -> Tensor:
+        """Return the mean (m) of the output at `points`."""
         return self.moments(points)[0]
 
     def across_levels(self) -> "Posterior":
-        """The posterior to ask what a run at one level tells of another."""
+        """Return the posterior to use for covariances between levels, which say what a cheap run is worth.
+
+        It is this one, unless the model has no such covariances of its own.
+        """
         return self
 
-    def track(self, points: Tensor) -> "View":
-        """A view that will follow this posterior's successors, and may keep work between them."""
-        return View(self, points.clone())
+    def track(self, points: Tensor) -> "PosteriorView":
+        """Return a view of this posterior at the fixed `points`.
+
+        The view can follow the posteriors that succeed this one, and may cache work between them.
+        """
+        return PosteriorView(self, points.clone())
 
 
-class View:
-    """A posterior at fixed points. Scores read views, so that a pool of candidates can cache its own."""
+class PosteriorView:
+    """A posterior evaluated at fixed points.
+
+    Acquisition functions read views, so that a candidate pool can cache the work for its own points.
+    """
 
     def __init__(self, posterior: Posterior, points: Tensor) -> None:
         self.posterior = posterior
         self.points = points
 
     def moments(self) -> tuple[Tensor, Tensor]:
+        """Return the mean (m) and variance (m) at the view's points."""
         return self.posterior.moments(self.points)
 
     def sample(self, paths: Paths, draws: slice = slice(None)) -> Tensor:
+        """Return the values (draws, m) of the chosen `draws` of `paths` at the view's points."""
         return paths(self.points, draws)
 
     def follow(self, posterior: Posterior) -> None:
+        """Switch to `posterior`, a successor of the present one, and keep the points."""
         self.posterior = posterior
 
     def replace(self, slots: Tensor, points: Tensor) -> None:
+        """Put `points` in place of the view's points at the indices `slots`."""
         self.points[slots] = points
 
 
@@ -211,25 +265,50 @@ class FitError(ArithmeticError):
 
 
 class Surrogate(ABC):
-    """A kind of model, with its options."""
+    """The base of surrogate models. An instance holds a model's options, and `fit` returns a `Posterior`.
+
+    The base takes no constructor arguments.
+    """
 
     #: Whether it learns from the cheap fidelities. If not, it is given target data alone.
     multi_fidelity: ClassVar[bool] = True
     #: Whether it models a `FidelityRange`.
     takes_range: ClassVar[bool] = False
 
+    @property
+    def moderates(self) -> bool:
+        """Whether wild values, such as a solver's poles, reach it clipped and with large errors."""
+        return False
+
     def check(self, domain: Domain) -> None:
-        """Raise `InputError` if it cannot serve the problem."""
+        """Raise `InputError` if the model cannot serve the problem that `domain` describes."""
         if domain.ranged and self.multi_fidelity and not self.takes_range:
             raise InputError(
                 "it models named fidelities, and this problem has a range. Use the surrogate 'continuous'."
             )
 
+    def single_fidelity(self) -> "Surrogate | None":
+        """Return the same model for the target alone, or None. It is used while no cheap level is trusted.
+
+        Offer one only if the fidelities are linked linearly: that lets a correlation test put a cheap level
+        on probation, and the test would miss any other relation.
+        """
+        return None
+
     @abstractmethod
     def fit(
         self, data: Observations, domain: Domain, previous: Posterior | None = None, *, tune: bool = True
     ) -> Posterior:
-        """The posterior given `data`, with hyperparameters tuned from those of `previous`.
+        """Fit the model to one output, and return its posterior.
 
-        Without `tune` it keeps those of `previous`, or takes their defaults.
+        Args:
+            data: The observations, in the output's own units.
+            domain: The design variables and fidelity levels of the problem.
+            previous: An earlier posterior of this surrogate, whose hyperparameters are the starting
+                point. Defaults to None, which starts from their default values.
+            tune: Whether to optimize the hyperparameters. If false, they stay at the starting point.
+                Defaults to True.
         """
+
+
+View = PosteriorView  # The released name.

@@ -25,11 +25,12 @@ from beliefs import (
 from scipy import stats
 
 from mfbo_ray import acquisition as scores
-from mfbo_ray.acquisition.contenders import contenders
-from mfbo_ray.acquisition.entropy import _propagate
+from mfbo_ray.acquisition.entropy_search import _propagate
+from mfbo_ray.acquisition.fantasy import ReferenceSet
 from mfbo_ray.acquisition.glasses import batch_improvement
-from mfbo_ray.acquisition.glimpse import Lookout, normals
-from mfbo_ray.acquisition.kg import log_expected_fall
+from mfbo_ray.acquisition.knowledge_gradient import log_expected_fall
+from mfbo_ray.acquisition.reference_points import reference_points
+from mfbo_ray.acquisition.sampling import quasi_normals
 from mfbo_ray.surrogates.base import at_level, tensor
 
 
@@ -75,7 +76,7 @@ def test_ei_of_a_cheap_run_is_what_it_adds_to_the_predicted_gain(side):
 def test_kg(level):
     expected = []
     for x in X.split(1):
-        points = at_level(torch.cat([GRID, NOISY.leader, x]), 1)
+        points = at_level(torch.cat([GRID, NOISY.incumbent_x, x]), 1)
         after = means_after(NOISY.objective, at_level(x, level), points).min(1).mean()
         expected.append(float(NOISY.objective.mean(points).min()) - after)
     near(read(scores.KnowledgeGradient(), NOISY, level), expected, 1e-3)
@@ -128,7 +129,7 @@ def entropy_of_the_minimizer(posterior, points):
 
 @levels
 def test_es(level):
-    points, (nodes, weights) = contenders(NOISY, 24, rng()), np.polynomial.hermite_e.hermegauss(15)
+    points, (nodes, weights) = reference_points(NOISY, 24, rng()), np.polynomial.hermite_e.hermegauss(15)
     after = [
         [entropy_of_the_minimizer(given(NOISY.objective, at_level(x, level), z), points) for z in nodes]
         for x in X.split(1)
@@ -143,7 +144,7 @@ def test_es(level):
 @levels
 def test_pes_against_rejection_sampling(level):
     """The paper's last match of moments overrates a design between two close rivals by a quarter."""
-    points, expected = contenders(NOISY, 24, rng()), []
+    points, expected = reference_points(NOISY, 24, rng()), []
     for x in X.split(1):
         run = at_level(x, level)
         joint, noise = (
@@ -201,7 +202,7 @@ def after_run(posterior, best, run, points, steps, outcomes, greedy=False):
     ids=["two-step", "two-step-cheap", "multi-step", "rollout"],
 )
 def test_looking_ahead(acquisition, level, steps, outcomes, greedy, share):
-    posterior, best, points = BELIEF.objective, BELIEF.incumbent, contenders(BELIEF, 32, rng())
+    posterior, best, points = BELIEF.objective, BELIEF.incumbent, reference_points(BELIEF, 32, rng())
     without = best_plan(posterior, best, points, steps - 1, outcomes, greedy)
     later = [
         after_run(
@@ -220,13 +221,17 @@ def test_with_one_run_left_looking_ahead_is_ei(kind):
 
 
 def test_glasses_is_the_improvement_of_the_design_with_its_followers():
-    lookout = Lookout(BELIEF.objective, TARGET)
+    lookout = ReferenceSet(BELIEF.objective, TARGET)
     got = batch_improvement(
-        lookout.mean[None], lookout.covariance[None], torch.tensor([[2, 0, 1]]), -1, normals(4096, 3, rng())
+        lookout.mean[None],
+        lookout.covariance[None],
+        torch.tensor([[2, 0, 1]]),
+        -1,
+        quasi_normals(4096, 3, rng()),
     )
     assert float(got) == pytest.approx((-1 - draws(BELIEF.objective, TARGET).min(1)).clip(0).mean(), rel=0.01)
     # With as many followers as there are designs, they are all of them, in whatever order.
-    points = contenders(BELIEF, 3, rng())
+    points = reference_points(BELIEF, 3, rng())
     f = draws(BELIEF.objective, torch.cat([points, TARGET]))
     bar = np.minimum(f[:, :3].min(1, keepdims=True), BELIEF.incumbent)
     near(read(scores.Glasses(points=3, samples=4096)), (bar - f[:, 3:]).clip(0).mean(0), 0.03)

@@ -6,11 +6,11 @@ import torch
 from scipy import integrate, stats
 
 from mfbo_ray.acquisition import ExpectedImprovement, Thompson
-from mfbo_ray.acquisition.base import Belief, Requirement
-from mfbo_ray.acquisition.ei import log_expected_improvement
-from mfbo_ray.acquisition.maximize import climb
+from mfbo_ray.acquisition.belief import Belief, OutcomeConstraint
+from mfbo_ray.acquisition.expected_improvement import log_expected_improvement
+from mfbo_ray.acquisition.optimize import optimize_acquisition
 from mfbo_ray.strategy import Believer, VarianceRule
-from mfbo_ray.strategy.fidelity import variance_removed
+from mfbo_ray.strategy.fidelity.sequential import variance_removed
 from mfbo_ray.surrogates import AR1
 from mfbo_ray.surrogates.base import Domain, Observations, at_level, tensor
 
@@ -22,7 +22,7 @@ def belief_of(cheap=lambda x: 2 * torch.sin(9 * x) + 0.3 * x):
     points = torch.cat([at_level(low, 0), at_level(high, 1)])
     values = torch.cat([cheap(low), torch.sin(9 * high)])[:, 0]
     posterior = AR1().fit(Observations(points, values, 0 * values), Domain((0,), 2))
-    return Belief(posterior, 1).challenged_by(at_level(high, 1))
+    return Belief(posterior, 1).with_incumbent(at_level(high, 1))
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +55,7 @@ def test_log_ei_is_the_integral_of_its_definition(mean, deviation):
 @pytest.mark.parametrize(("low", "high"), [(-math.inf, 1), (-1, math.inf), (-1, 2)])
 def test_the_chance_of_keeping_a_limit(low, high):
     means = np.array([-3.0, 0.2, 4.0])
-    requirement = Requirement(None, low, high)
+    requirement = OutcomeConstraint(None, low, high)
     expected = stats.norm(means, 0.7).cdf(high) - stats.norm(means, 0.7).cdf(low)
     np.testing.assert_allclose(
         requirement.log_probability(tensor(means), tensor(0.49)).exp(), expected, rtol=1e-6
@@ -82,7 +82,7 @@ def test_a_climb_reaches_the_top_that_a_fine_grid_finds(belief):
     score = ExpectedImprovement().score(belief, np.random.default_rng(0))
     fine = torch.linspace(0, 1, 20_001, dtype=torch.float64)[:, None]
     start = GRID[score(belief.views(GRID)).argsort()[-2:]].numpy()
-    tops = climb(score, belief, start, np.zeros(1), np.ones(1), np.ones(1, dtype=bool), 50)
+    tops = optimize_acquisition(score, belief, start, np.zeros(1), np.ones(1), np.ones(1, dtype=bool), 50)
     assert score(belief.views(tensor(tops))).max() > score(belief.views(fine)).max() - 1e-4
 
 

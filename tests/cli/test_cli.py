@@ -68,7 +68,10 @@ def test_the_example_runs_with_a_live_display_on_a_terminal(tmp_path, on_ray):
     os.close(screen)
     assert process.returncode == 0
     assert shown.count(b"busy workers") > 1 and b"\x1b[" in shown and b" | " not in shown
-    assert load(tmp_path / "run").best.outputs["stress"] <= 250
+    best = load(tmp_path / "run").best
+    x, density = best.x, {"al": 2.7e-6, "ti": 4.5e-6}[best.x["alloy"]]
+    assert best.value == pytest.approx(density * 6 * x["webs"] * x["root"] * (1 + x["taper"]) / 2 * 1000)
+    assert 0.999 * 6 * 1500 * 1000 / (6 * x["webs"] * x["root"] ** 2) < best.outputs["stress"] <= 250
 
 
 @pytest.mark.xfoil

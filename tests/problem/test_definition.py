@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import LEVELS, square
 
 from mfbo_ray import Categorical, Fidelity, InputError, Integer, Limit, Problem, Real, Result, Trial
-from mfbo_ray.problem.text import decode, parse_number
+from mfbo_ray.problem.parsing import decode, parse_number
 from mfbo_ray.problem.trial import BadAnswer, read_outputs
 
 X = {"x": Real(0, 1)}
@@ -176,7 +176,7 @@ def test_text_reads_the_same_in_any_encoding(encoding):
 @pytest.mark.parametrize(
     ("code", "absent"),
     [
-        ("import mfbo_ray.runtime.worker, mfbo_problems.airfoils", ["torch", "mlflow", "pandas"]),
+        ("import mfbo_ray.runtime.ray_backend.worker, mfbo_problems.airfoils", ["torch", "mlflow", "pandas"]),
         ("import mfbo_ray.cli; from mfbo_ray import load", ["torch", "ray", "mlflow", "pandas"]),
         ("from mfbo_ray import Optimizer", ["ray", "mlflow", "botorch"]),
     ],

@@ -1,14 +1,17 @@
 import math
 import os
 import shutil
+from importlib.metadata import EntryPoint, entry_points
 
 import numpy as np
 import pytest
 import scipy.optimize
-from mfbo_problems import airfoils, thermal_fin, xfoil
+from support import vector
 
+from mfbo_problems import airfoils, thermal_fin, xfoil
 from mfbo_ray import InputError, load_problem
 from mfbo_ray.problem.trial import BadAnswer
+from mfbo_ray.surrogates.base import tensor
 
 
 def value(name, x, fidelity="high"):
@@ -26,6 +29,8 @@ HARTMANN = [0.20169, 0.150011, 0.476874, 0.275332, 0.311652, 0.6573]
         ("levy2", [1, 1], 0),
         ("hartmann6", HARTMANN, -3.042458),
         ("hartmann6-useless", HARTMANN, -3.042458),
+        ("hartmann6-park", HARTMANN, -3.322368),
+        ("rastrigin5", [0.1] * 5, 0),
         ("hartmann3", [0.114614, 0.555649, 0.852547], -3.86278),
         ("currin", [0.216667, 0], 13.798722),
         ("borehole", [0.15, 100, 115_600, 1110, 116, 700, 1120, 12_045], 309.57559),
@@ -133,3 +138,40 @@ def test_a_missing_xfoil_or_display_gets_the_install_command(present, tmp_path, 
     monkeypatch.delenv("DISPLAY", raising=False)
     with pytest.raises(InputError, match="apt-get install xfoil xvfb"):
         value("naca4", [0.02, 0.4, 0.12])
+
+
+@pytest.mark.usefixtures("no_fallbacks")
+def test_the_built_in_targets_are_botorchs():
+    from botorch import test_functions as theirs
+
+    for name, function in [
+        ("ackley20", theirs.Ackley(20, bounds=[(-5, 10)] * 20)),
+        ("levy100", theirs.Levy(100)),
+        ("branin-currin", theirs.BraninCurrin()),
+        ("dtlz2", theirs.DTLZ2(6)),
+        ("gramacy", theirs.synthetic.ConstrainedGramacy()),
+    ]:
+        problem = load_problem(name)
+        x = problem.space.decode(np.random.default_rng(0).random(problem.space.dimension))
+        answer, point = problem.evaluate(x, "high"), tensor(vector(x))[None]
+        expected = function(point).ravel().tolist()
+        if problem.constraints:
+            expected += (-function.evaluate_slack(point)).ravel().tolist()
+        assert (list(answer.values()) if isinstance(answer, dict) else [answer]) == pytest.approx(expected)
+
+
+def test_the_wing_has_its_optimum_where_slsqp_with_adjoints_ends():
+    outputs = value(
+        "wing", [-4.147226, -2.116751, 1.845901, -4.578954, -1.683779, 0.01, 0.037333, 0.025655, 10.0], "fine"
+    )
+    assert outputs["fuel"] == pytest.approx(97_604, abs=1)
+    assert (outputs["failure"], outputs["trim"]) == pytest.approx((0, 0), abs=1e-4) and outputs[
+        "intersects"
+    ] < 0
+
+
+def test_another_packages_problem_wins_over_a_built_in_of_its_name(monkeypatch):
+    theirs = EntryPoint("wing", "support:square", "mfbo_ray.problems")
+    ours = list(entry_points(group="mfbo_ray.problems"))
+    monkeypatch.setattr("mfbo_ray.config.problem_sources.entry_points", lambda group: [theirs, *ours])
+    assert list(load_problem("wing").variables) == ["a", "b"]

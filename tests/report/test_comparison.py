@@ -5,10 +5,10 @@ import pytest
 from support import square
 
 from mfbo_ray import InputError, Limit, Result, Trial
-from mfbo_ray.records.comparison import Comparison, Run, run_folder
-from mfbo_ray.records.curves import best_so_far
-from mfbo_ray.records.strategies import read_strategies
+from mfbo_ray.config.strategy_specs import read_strategies
 from mfbo_ray.report.comparison import comparison_table, plot_comparison, write_comparison
+from mfbo_ray.storage.comparison import Comparison, ComparisonRun, run_folder
+from mfbo_ray.storage.convergence import best_so_far
 
 LIFT = square(objectives={"lift": "max"}, constraints={"stress": Limit(max=1)})
 
@@ -40,7 +40,9 @@ def test_a_curve_follows_the_ends_and_counts_only_feasible_target_results():
 def test_quartiles_are_numpys_and_a_campaign_without_a_result_ranks_last(tmp_path):
     lifts, label = [3.0, 1.0, 4.0, 9.0, 2.0, 6.0], r"=_$\bad{$"
     runs = [
-        Run(label, seed, Result(LIFT, [trial(0, lift, stress=2 * (seed < 2)), trial(1, lift)], 2), 0.5)
+        ComparisonRun(
+            label, seed, Result(LIFT, [trial(0, lift, stress=2 * (seed < 2)), trial(1, lift)], 2), 0.5
+        )
         for seed, lift in enumerate(lifts)
     ]
     comparison = Comparison(runs, tmp_path)

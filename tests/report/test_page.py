@@ -23,8 +23,8 @@ from mfbo_ray import (
     Real,
 )
 from mfbo_ray.problem.result import Figure
-from mfbo_ray.records import folder
 from mfbo_ray.report.page import write_report
+from mfbo_ray.storage import folder
 
 MARKUP = "</script><img src=x onerror=alert(1)>{{7*7}}"
 FORMULA = r"_$\bad{$ 翼 <b>"
@@ -91,7 +91,7 @@ def test_it_leads_with_the_answer_and_users_text_stays_text(tmp_path, visit, rec
     best, cost, state = page.locator(".card").all_inner_texts()
     assert f"{result.best.value:.6g}" in best and f"Trial {result.best.id}," in best
     assert "16.5 of 31" in cost and "The budget is spent" in state
-    assert page.locator("img").count() == 8 and not page.locator(".lack, u, img[src=x]").count()
+    assert page.locator("img").count() == 12 and not page.locator(".lack, u, img[src=x]").count()
     span = max(trial.finished for trial in result.trials) - result.trials[0].started
     assert f"Utilization {1650 / 2 / span:.0%}" in page.locator("#workers").inner_text()
     assert FORMULA in drawn_text(page, "workers") & drawn_text(page, "importance")

@@ -10,11 +10,11 @@ from sampled import sampled
 from support import LEVELS, bowl, square
 
 from mfbo_ray import InputError, Limit, Problem, Real, Result, Trial
-from mfbo_ray.records.campaign import trial_event
-from mfbo_ray.records.curves import best_so_far
-from mfbo_ray.report import listings, plots
-from mfbo_ray.report.history import Timeline, without_pauses
-from mfbo_ray.strategy.fitted import Fitted
+from mfbo_ray.analysis.fitted import Fitted
+from mfbo_ray.report import plots, trial_tables
+from mfbo_ray.report.timeline import Timeline, without_pauses
+from mfbo_ray.storage.campaign_state import trial_event
+from mfbo_ray.storage.convergence import best_so_far
 
 
 def trial(number, started=None, finished=None, **more):
@@ -122,7 +122,7 @@ def test_failures_are_grouped_by_cause_and_not_by_their_numbers():
         "KeyError: 'x2'",
     ]
     result = Result(square(), [trial(n, status="failed", error=e) for n, e in enumerate(errors)], 9)
-    assert [(group.reason, len(group.trials)) for group in listings.failures(result)] == [
+    assert [(group.reason, len(group.trials)) for group in trial_tables.failures(result)] == [
         ("solve ended with exit code 1: negative volume # in cell #", 3),
         ("solve ended with exit code 1: no licence", 2),
         ("solve ended with exit code 2: no licence", 1),

@@ -7,10 +7,10 @@ import gpytorch
 import numpy as np
 import pytest
 import torch
-from support import identities, journaled, square
+from support import bowl, identities, journaled, proposed, square
 
 from mfbo_ray import FidelityRange, InputError, Integer, Optimizer, Strategy, optimize
-from mfbo_ray.runtime import session
+from mfbo_ray.runtime.ray_backend import session
 from mfbo_ray.surrogates import AR1, LMC, NAMED, NARGP, Recursive
 from mfbo_ray.surrogates.base import Domain, Observations, at_level, levels_of, tensor
 
@@ -145,16 +145,20 @@ def test_gradients_agree_with_differences(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMED)
 def test_it_resumes_a_campaign_on_ray(name, shared_ray, tmp_path, monkeypatch):
-    monkeypatch.setattr(session, "MirrorProcess", Mock())  # It has tests of its own, and is slow to start.
+    monkeypatch.setattr(session, "SyncProcess", Mock())  # It has tests of its own, and is slow to start.
     problem = square(
         lambda x, level: (x["a"] - 0.3) ** 2 + (x["b"] - 0.7) ** 2 + 0.1 * x["a"] * (level == "low")
     )
     first = journaled(tmp_path, problem, budget=4, workers=1, strategy=Strategy(surrogate=name))
     result = optimize(problem, 12, workers=2, directory=tmp_path, strategy=Strategy(surrogate=name))
     assert result.trials[: len(first.trials)] == first.trials and result.stop_reason == "budget"
-    assert {trial.origin for trial in result.trials[-3:]} == {"search"} and result.best.value < 0.03
+    assert {trial.origin for trial in result.trials[-3:]} == {"search"}
+    # 6% of the box is this good, so random designs pass about 1% of the time.
+    resumed = [trial for trial in proposed(result) if trial.id >= len(first.trials)]
+    assert np.mean([bowl(trial.x, "high") < 0.02 for trial in resumed]) > 1 / 3
     assert len(set(identities(result.trials))) == len(result.trials)
     assert '"note"' not in (tmp_path / "journal.jsonl").read_text()
 

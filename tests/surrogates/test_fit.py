@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 
 from mfbo_ray.surrogates import AR1, GP
 from mfbo_ray.surrogates.base import Domain, FitError, Observations, at_level, levels_of, tensor
-from mfbo_ray.surrogates.factor import cholesky
-from mfbo_ray.surrogates.subset import choose_subset
-from mfbo_ray.surrogates.warp import Extent, Standardizer
+from mfbo_ray.surrogates.core.cholesky import cholesky
+from mfbo_ray.surrogates.core.subset_of_data import choose_subset
+from mfbo_ray.surrogates.output_warping import Extent, Standardizer
 
 RNG = np.random.default_rng(0)
 X, TEST = tensor(RNG.random((140, 2))), tensor(RNG.random((200, 2)))
@@ -117,3 +117,13 @@ def test_a_bounded_model_keeps_the_best_of_the_target_and_still_covers_the_space
     assert (levels_of(kept.points) == 1).sum() == min(targets, 100)
     assert set(truth(target).sort().values[:20].tolist()) <= set(kept.values.tolist())
     assert torch.cdist(TEST, kept.points[:, :2]).amin(1).max() < 0.2
+
+
+@pytest.mark.usefixtures("no_fallbacks")
+def test_many_lengthscales_stay_alike_but_for_those_that_differ():
+    x = np.random.default_rng(0).random((100, 20))
+    y = tensor(np.sin(9 * x[:, 7]) + np.sin(2 * np.delete(x, 7, 1)).sum(1) / 2)
+    data = Observations(at_level(tensor(x), 0), y, 0 * y)
+    lengths = GP().fit(data, Domain((0,) * 20, 1)).lengthscales().numpy()
+    others = np.delete(lengths, 7)
+    assert others.max() < 2 * others.min() and lengths[7] < others.min() / 3

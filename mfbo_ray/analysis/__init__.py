@@ -1,0 +1,1 @@
+"""Cross-validation and sensitivity analysis of a campaign's results."""

@@ -1,0 +1,86 @@
+"""The commands `status`, `stop`, `export` and `list`, which need neither torch nor Ray."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from mfbo_ray.cli import options as opt
+from mfbo_ray.cli.terminal import print_table
+from mfbo_ray.config.problem_sources import built_ins, load_problem
+from mfbo_ray.problem.errors import CampaignError
+from mfbo_ray.problem.fidelities import label
+from mfbo_ray.problem.formatting import aligned, number, printable
+from mfbo_ray.report.summary import as_json, describe
+from mfbo_ray.storage import folder
+from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.storage.stop_requests import request_stop
+
+
+def status(directory: opt.Folder, json_output: opt.Json = False) -> None:
+    """Show where a campaign stands, also while it runs."""
+    running = folder.is_running(directory)
+    campaign = Campaign.open(directory)
+    result, running = campaign.result(), running and campaign.stop_reason is None
+    print(
+        json.dumps(as_json(result, running))
+        if json_output
+        else describe(result, campaign.settings["workers"], running)
+    )
+
+
+def stop(
+    directory: opt.Folder,
+    now: Annotated[bool, Option("--now", help="Do not wait for running trials.")] = False,
+) -> None:
+    """Stop a running campaign. The first request lets running trials finish; the second does not."""
+    if not folder.is_running(directory):
+        Campaign.open(directory)
+        print(printable(f"The campaign in {directory} is not running."))
+        return
+    try:
+        requests = request_stop(directory, 2 if now else 1)
+    except OSError as error:
+        raise CampaignError(
+            f"cannot write in {directory}: {error.strerror}. Send the campaign SIGTERM."
+        ) from None
+    print(
+        "Stopping at once."
+        if requests > 1
+        else "Stopping when the running trials finish, or their grace time ends."
+    )
+
+
+def export(
+    directory: opt.Folder,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="A file: .csv, .tsv, .xlsx or .jsonl. Default: print CSV.")
+    ] = None,
+) -> None:
+    """Print every trial as CSV, or write them to a file."""
+    from mfbo_ray.tables.io import write_table
+
+    header, rows = Campaign.open(directory).result().table()
+    if output is None:
+        print_table(header, rows)
+    else:
+        folder.protect_records(output)
+        write_table(header, rows, output)
+
+
+def list_problems() -> None:
+    """List the built-in problems. Other installed packages may add theirs."""
+    rows = [["name", "variables", "fidelities (cost)", "budget", ""]]
+    for name in built_ins():
+        try:
+            problem = load_problem(name)
+        except Exception as error:  # Another package's fault must not hide the rest.
+            rows.append([name, "", "", "", f"cannot be loaded: {error}"])
+            continue
+        shown = [f"{label(f.name)} ({number(f.cost or 'learned')})" for f in problem.groups.values()]
+        levels = (" to " if problem.range else ", ").join(shown)
+        rows.append(
+            [name, str(problem.space.dimension), levels, number(problem.budget or ""), problem.description]
+        )
+    print(printable("\n".join(aligned(rows))))

@@ -1,0 +1,80 @@
+"""The commands `sync` and `ui`, which copy a campaign to MLflow and open it there."""
+
+import contextlib
+import os
+import sys
+import time
+from typing import Annotated
+
+from typer import Exit, Option
+
+from mfbo_ray.cli import options as opt
+from mfbo_ray.cli.terminal import interruptible, say
+from mfbo_ray.storage import folder
+from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.storage.tracking_uri import DATABASE, choose_store
+from mfbo_ray.tracking.launcher import PATIENCE, SyncProcess
+
+
+def sync(directory: opt.Folder, tracking_uri: opt.TrackingUri = None) -> None:
+    """Bring MLflow level with a campaign's journal. With --tracking-uri, copy it to that store."""
+    campaign = Campaign.open(directory)
+    with folder.claimed_briefly(directory):
+        campaign.refresh()
+        if not catch_up(campaign, tracking_uri):
+            raise Exit(1)
+    print(f"MLflow has all {len(campaign.trials)} trials.")
+
+
+def ui(
+    directory: opt.Folder,
+    port: Annotated[int | None, Option(min=1, max=65535, help="Default: 5000, or else a free one.")] = None,
+    browser: Annotated[bool, Option(help="Open the page, if there is a screen.")] = True,
+    tracking_uri: opt.TrackingUri = None,
+) -> None:
+    """Open MLflow on a campaign, for this machine alone. Ctrl-C ends it."""
+    import webbrowser
+
+    from mfbo_ray.tracking import ui
+
+    campaign = Campaign.open(directory)
+    store = tracking_uri or campaign.settings["tracking_uri"]
+    store = store and choose_store(tracking_uri, store)
+    interruptible()
+    with contextlib.suppress(KeyboardInterrupt):
+        if not store and not (campaign.directory / DATABASE).exists() and not folder.is_running(directory):
+            catch_up(campaign, None)
+        if not ui.is_server(store):
+            say("Starting MLflow…")
+        with ui.showing(campaign, store, port) as link:
+            print(link.url, flush=True)
+            screen = sys.platform == "darwin" or {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"} & set(os.environ)
+            if browser and screen:
+                webbrowser.open(link.url)
+            if link.port:
+                tunnel = f"ssh -L {link.port}:127.0.0.1:{link.port} {os.uname().nodename}"
+                say(f"Ctrl-C ends it.{'' if screen else f' To see it from another machine: {tunnel}'}")
+                link.wait()
+
+
+def catch_up(campaign: Campaign, tracking_uri: str | None) -> bool:
+    """Copy to MLflow a campaign that no process runs. Return whether MLflow then has all of it."""
+    from mfbo_ray.report.progress import progress
+
+    mirror = SyncProcess(campaign, choose_store(tracking_uri, campaign.settings["tracking_uri"]))
+    with progress() as watcher, contextlib.closing(mirror):
+
+        def tick(left: int | None) -> bool:
+            watcher.syncing(left)
+            return True
+
+        out = any(trial.status == "running" for trial in campaign.trials.values())
+        if campaign.stop_reason != folder.WAITING or not out:
+            return mirror.finish(tick)
+        # To finish would mark the trials that are out as killed.
+        left, progressed = mirror.left, time.monotonic()
+        while left != 0 and time.monotonic() < progressed + 2 * PATIENCE and tick(left):
+            time.sleep(0.05)
+            if mirror.left != left:
+                left, progressed = mirror.left, time.monotonic()
+        return left == 0 or mirror.finish(lambda _: False)

@@ -1,0 +1,244 @@
+"""Commands that run simulations or models. Torch and Ray are imported only once the input has been read."""
+
+import contextlib
+import json
+import shlex
+import sys
+import tempfile
+from collections import Counter
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Exit, Option
+
+from mfbo_ray.cli import options as opt
+from mfbo_ray.cli.settings import accepts, continued, given, load, settings_of
+from mfbo_ray.cli.terminal import confirm, is_attended, say
+from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.errors import InputError, located
+from mfbo_ray.problem.fidelities import family, label
+from mfbo_ray.problem.formatting import change_remark, number, printable
+from mfbo_ray.problem.space import Design
+from mfbo_ray.report.summary import as_json, describe
+from mfbo_ray.simulators.attempt import attempt
+from mfbo_ray.simulators.base import Run, check_simulator, warn_of_doubts
+from mfbo_ray.simulators.command import INPUT, Commands
+from mfbo_ray.storage import folder
+from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.storage.settings import Settings
+
+
+def run(
+    source: opt.Source,
+    budget: opt.Budget = None,
+    workers: opt.Workers = None,
+    seed: opt.Seed = None,
+    directory: Annotated[
+        Path | None,
+        Option("--dir", help="The campaign's folder. Default: the file's, or a new one in runs/."),
+    ] = None,
+    data: opt.Data = None,
+    data_fidelity: opt.DataFidelity = None,
+    address: opt.Address = None,
+    tracking_uri: opt.TrackingUri = None,
+    experiment: opt.Experiment = None,
+    surrogate: opt.Part = None,
+    acquisition: opt.Part = None,
+    fidelity: opt.Part = None,
+    batch: opt.Part = None,
+    search: opt.Part = None,
+    constraints: opt.Part = None,
+    max_trials: opt.MaxTrials = None,
+    max_seconds: opt.MaxSeconds = None,
+    wait: Annotated[
+        str | None, Option(help="auto or never: may a worker wait near the budget's end? Default: auto.")
+    ] = None,
+    grace: opt.Grace = None,
+    keep: Annotated[
+        str | None, Option(help="all, failed or none: which trials keep their folders. Default: all.")
+    ] = None,
+    accept_changes: opt.AcceptChanges = False,
+    json_output: opt.Json = False,
+) -> None:
+    """Run a campaign, or resume the one in --dir. Flags win over the campaign file's settings."""
+    problem, arguments = load(source)
+    parts = given(
+        surrogate=surrogate,
+        acquisition=acquisition,
+        fidelity=fidelity,
+        batch=batch,
+        search=search,
+        constraints=constraints,
+    )
+    flags = given(
+        budget=budget,
+        workers=workers,
+        seed=seed,
+        directory=directory,
+        data=data,
+        data_fidelity=data_fidelity,
+        address=address,
+        tracking_uri=tracking_uri,
+        experiment=experiment,
+        max_trials=max_trials,
+        max_seconds=max_seconds,
+        wait=wait,
+        grace=grace,
+        keep=keep,
+        strategy=arguments.get("strategy", {}) | parts,
+    )
+    _run(problem, {"budget": problem.budget} | arguments | flags, accept_changes, json_output)
+
+
+def resume(
+    directory: opt.Folder,
+    budget: opt.Budget = None,
+    workers: opt.Workers = None,
+    address: opt.Address = None,
+    tracking_uri: opt.TrackingUri = None,
+    max_trials: opt.MaxTrials = None,
+    max_seconds: opt.MaxSeconds = None,
+    grace: opt.Grace = None,
+    accept_changes: opt.AcceptChanges = False,
+    json_output: opt.Json = False,
+) -> None:
+    """Go on with a campaign. Its last settings stand in for the defaults below."""
+    campaign = Campaign.open(directory)
+    if campaign.source is None:
+        raise InputError(
+            f"the campaign in {directory} was defined in a Python program. Run that again with the same "
+            f"directory=, or name its problem: mfbo-ray run module:name --dir {directory}"
+        )
+    if campaign.source.lower().endswith(".toml") and not Path(campaign.source).exists():
+        raise InputError(
+            f"cannot read {campaign.source}, which is gone. If it has moved, name it once: "
+            f"mfbo-ray run FILE.toml --dir {shlex.quote(str(directory))}"
+        )
+    problem, arguments = load(campaign.source)
+    flags = given(
+        budget=budget,
+        workers=workers,
+        address=address,
+        tracking_uri=tracking_uri,
+        max_trials=max_trials,
+        max_seconds=max_seconds,
+        grace=grace,
+    )
+    takes = ("budget", "workers", "address", "max_trials", "max_seconds", "grace")
+    arguments = continued(campaign, arguments, flags, "resume", takes)
+    _run(problem, arguments | {"directory": directory}, accept_changes, json_output)
+
+
+def check(source: opt.Source, data: opt.Data = None, data_fidelity: opt.DataFidelity = None) -> None:
+    """Try the solver once at each fidelity. It runs here, without Ray, and shows what was sent and read."""
+    problem, arguments = load(source)
+    arguments |= given(data=data, data_fidelity=data_fidelity)
+    check_simulator(problem, local=True)
+    warn_of_doubts(problem)
+    assert problem.evaluate is not None
+    settings = settings_of({"budget": problem.budget or 1} | arguments)
+    if settings.strategy:
+        _strategy(settings)
+    if "data" in arguments:
+        _check_data(problem, arguments["data"], settings)
+    x = _allowed_design(problem)
+    home, failed = Path(tempfile.mkdtemp(prefix="mfbo-check-")), False
+    for level, fidelity in enumerate(problem.groups.values()):
+        cheap = fidelity.name != problem.target.name
+        trial = Run(x, fidelity.name, home / str(level), level, fidelity.cpus, fidelity.timeout, cheap=cheap)
+        lines = [f"{label(fidelity.name)}:", f"  folder: {trial.folder}"]
+        lines.append(f"  sent: {', '.join(f'{name} = {value}' for name, value in x.items())}")
+        if isinstance(problem.evaluate, Commands):
+            command = problem.evaluate.by_fidelity[family(fidelity.name)]
+            lines.append(f"  command: {shlex.join(command.arguments(trial))}")
+            lines.append(f"  files: {', '.join([INPUT, *command.templates, *command.files])}")
+        print(printable("\n".join(lines)), flush=True)
+        outcome = attempt(problem.evaluate, problem.outputs, trial, "all", problem.objectives)
+        read = ", ".join(f"{name} = {number(value)}" for name, value in outcome.outputs.items())
+        print(printable(f"  failed: {outcome.error}" if outcome.error else f"  read: {read}"))
+        print(f"  seconds: {outcome.seconds:.3g}")
+        failed |= outcome.error is not None
+    raise Exit(int(failed))
+
+
+def diagnose(directory: opt.Folder, surrogate: opt.Part = None, json_output: opt.Json = False) -> None:
+    """Show how well the model predicts. It also says whether each cheap fidelity is worth its cost."""
+    campaign = Campaign.open(directory)
+    from mfbo_ray.analysis import cross_validation
+
+    found = cross_validation.diagnose(
+        campaign.result(), surrogate or campaign.settings["strategy"].get("surrogate", "auto")
+    )
+    print(json.dumps(asdict(found)) if json_output else printable(str(found)))
+
+
+def _allowed_design(problem: Problem) -> Design:
+    """The middle of the bounds, or where the known constraints forbid that, a design that they allow."""
+    middle = problem.space.decode(np.full(problem.space.dimension, 0.5))
+    if not problem.rules:
+        return middle
+    from mfbo_ray.proposal.room import Room
+
+    for x in [middle, *map(problem.space.decode, Room.of(problem).starts)]:
+        if problem.allows(x):
+            return x
+    raise InputError("no design was found that keeps the known constraints. Loosen them.")
+
+
+def _check_data(problem: Problem, data: Any, settings: Settings) -> None:
+    from mfbo_ray.config.data_sources import name_of, read_data
+
+    rows = read_data(data, problem, settings.tracking_uri, fidelity=settings.data_fidelity)
+    counts = Counter(problem.group(row.fidelity) for row in rows if row.error is None)
+    read = ", ".join(f"{counts[name]} {name}" for name in problem.groups)
+    if failed := len(rows) - counts.total():
+        read += f"; {failed} failed"
+    print(printable(f"data:\n  from: {name_of(data)}\n  runs: {read}"), flush=True)
+
+
+def _strategy(settings: Settings) -> Any:
+    from mfbo_ray.optimizer.strategy import parse_strategy
+
+    with located("strategy"):
+        return parse_strategy(settings.strategy)
+
+
+def _ask_about_changes(problem: Problem, directory: Path) -> bool:
+    """Whether the user accepts a change of the solver's files. If they decline, nothing starts."""
+    campaign = folder.existing(directory)
+    if campaign is None or folder.is_running(directory):
+        return False
+    folder.check_problem(campaign, problem)
+    if not (changes := folder.changed_files(campaign, problem)):
+        return False
+    say("\n".join(map(change_remark, changes)))
+    if not confirm("Do those results still hold, so that the campaign may go on with them?"):
+        raise InputError(
+            "nothing was started. Undo the change, or start afresh with: mfbo-ray run "
+            f"{shlex.quote(str(problem.loaded_from))} --dir NEW"
+        )
+    return True
+
+
+def _run(problem: Problem, arguments: dict[str, Any], accept_changes: bool, json_output: bool) -> None:
+    from mfbo_ray.report.progress import progress
+
+    directory = arguments.get("directory")
+    settings = settings_of(arguments | {"accept_changes": accepts(arguments, accept_changes)})
+    if directory and not settings.accept_changes and is_attended():
+        settings = replace(settings, accept_changes=_ask_about_changes(problem, Path(directory)))
+    # Ray prints its own messages, such as a worker's death, on standard output.
+    with progress() as watcher, contextlib.redirect_stdout(sys.stderr):
+        from mfbo_ray.runtime.driver import run_campaign
+
+        result = run_campaign(problem, None, settings, directory, arguments.get("data"), watcher)
+    print(json.dumps(as_json(result)) if json_output else describe(result, settings.workers, running=False))
+    home = shlex.quote(str(result.directory))
+    if result.stop_reason == "interrupted":
+        say(f"To go on: mfbo-ray resume {home}")
+    elif not json_output:
+        say(f"For plots and tables: mfbo-ray report {home}")
+    if result.stop_reason == "failures" or {trial.status for trial in result.trials} == {"failed"}:
+        raise Exit(1)

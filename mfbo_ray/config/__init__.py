@@ -1,0 +1,1 @@
+"""Where problems, strategies and earlier data come from: TOML files, modules and entry points."""

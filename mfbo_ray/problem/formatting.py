@@ -1,0 +1,155 @@
+"""Numbers, tables and a campaign's answer as plain text, for the terminal and for MLflow."""
+
+import itertools
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from mfbo_ray.problem.definition import Limit
+from mfbo_ray.problem.errors import listed
+from mfbo_ray.problem.fidelities import label
+from mfbo_ray.problem.pareto import is_within
+from mfbo_ray.problem.penalties import REMEDY
+from mfbo_ray.problem.result import Change, Estimate, Figure, Result
+
+#: What to do about a change of the solver's files, for messages.
+CHANGE_REMEDY = (
+    "If those results still hold, say so with --accept-changes (in Python, accept_changes=True). If not, "
+    "undo the change, or start in a new folder."
+)
+_FRONT_ROWS = 12
+
+
+def printable(text: str) -> str:
+    """Replace the control characters in users' text, which a terminal would act on."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "\N{REPLACEMENT CHARACTER}", text)
+
+
+def number(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def aligned(rows: Sequence[Sequence[str]], justify: Callable[[str, int], str] = str.ljust) -> list[str]:
+    """Format rows as lines of text whose columns line up."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(justify, row, widths)).rstrip() for row in rows]
+
+
+def bounds(limit: Limit) -> str:
+    ends = {"at least": limit.min, "at most": limit.max}
+    kept = " and ".join(f"{words} {number(end)}" for words, end in ends.items() if end is not None)
+    return f"{kept} with probability {number(limit.probability)}" if limit.probability else kept
+
+
+def answer(result: Result) -> list[str]:
+    """The lines that give the best design, the front or the estimate; or say why there is none."""
+    if result.problem.uncertain:
+        return _estimate(result)
+    if result.best is None:
+        return _nearest(result)
+    return _front(result) if len(result.problem.objectives) > 1 else _best(result)
+
+
+def _best(result: Result) -> list[str]:
+    problem, best = result.problem, result.best
+    assert best is not None
+    others = {name: best.outputs[name] for name in problem.outputs[1:]}
+    return [
+        f"Best {problem.objective}: {number(best.value)} (trial {best.id}, at {label(best.fidelity)})",
+        *_values(best.x | others),
+        *([noise_remark(result)] if problem.noisy else []),
+    ]
+
+
+def noise_remark(result: Result) -> str:
+    """How far the best trial's value can be trusted, on a noisy problem."""
+    if (rated := result.best_prediction) is None:
+        return "Results are noisy and no model has rated them, so the best one owes something to luck."
+    interval = f"95% interval {number(rated.low)} to {number(rated.high)}"
+    return (
+        f"That is one noisy result. The model rates this design best, at {number(rated.value)} ({interval})."
+    )
+
+
+def cautions(result: Result) -> list[str]:
+    """Sentences on whatever a reader must know before trusting the answer."""
+    lines = list(map(change_remark, result.changes))
+    if result.changes:
+        if result.best and any(result.best.id in change.trials for change in result.changes):
+            lines[-1] += f" The best, trial {result.best.id}, is from before a change."
+        lines.append(CHANGE_REMEDY)
+    if result.set_aside:
+        trials = listed([f"trial {number}: {reason}" for number, reason in result.set_aside.items()], 5)
+        lines.append(f"Set aside, and counted as failures by the model: {trials}. {REMEDY}")
+    if reference := result.problem.reference:
+        beyond = sum(not is_within(result.problem, trial, reference) for trial in result.pareto)
+        lines += [
+            f"Designs of the front that lie beyond reference, and add no hypervolume: {beyond}."
+        ] * bool(beyond)
+    return lines
+
+
+def change_remark(change: Change) -> str:
+    """Which of the solver's files have changed, and which trials came before."""
+    runs = [
+        [n for _, n in run] for _, run in itertools.groupby(enumerate(change.trials), lambda p: p[1] - p[0])
+    ]
+    spans = [f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs]
+    shown = ", ".join(spans if len(spans) <= 20 else [*spans[:15], "...", spans[-1]])
+    return (
+        f"The solver has changed: {listed(change.files, 10)}. Results from before the change was seen are "
+        f"still in use: trial{'s' * (len(change.trials) > 1)} {shown}."
+    )
+
+
+def _nearest(result: Result) -> list[str]:
+    problem, nearest = result.problem, result.nearest
+    limits = " within the limits" if problem.constraints or nearest else ""
+    lines = [f"No best design: no run of {label(problem.target.name)!r} has finished{limits}."]
+    if nearest is None:
+        return lines
+    forbidden = "" if problem.allows(nearest.x) else ", which breaks a known constraint"
+    lines += [f"Nearest to feasible: trial {nearest.id}{forbidden}", *_values(nearest.x)]
+    for name in problem.outputs:
+        value, limit = nearest.outputs[name], problem.constraints.get(name)
+        miss = (
+            limit and limit.excess(value) and f" (must be {bounds(limit)}: off by {limit.excess(value):.3g})"
+        )
+        lines.append(f"  {name} = {number(value)}{miss or ''}")
+    return lines
+
+
+def _front(result: Result) -> list[str]:
+    """A table of the front. A long one is thinned evenly, and keeps its ends."""
+    problem, front = result.problem, result.pareto
+    count = min(len(front), _FRONT_ROWS)
+    shown = [front[round(row * (len(front) - 1) / max(count - 1, 1))] for row in range(count)]
+    names = [*problem.outputs, *(problem.variables if len(problem.variables) <= 6 else [])]
+    rows = [["trial", *names], *([str(t.id), *(number((t.outputs | t.x)[n]) for n in names)] for t in shown)]
+    reference = ", ".join(f"{name} = {number(value)}" for name, value in (result.reference or {}).items())
+    return [
+        f"Pareto front: {len(front)} design{'s' * (len(front) > 1)} at {label(problem.target.name)}"
+        + (f", of which {count} are shown" if count < len(front) else ""),
+        *(f"  {line}" for line in aligned(rows, str.rjust)),
+        f"Hypervolume: {number(result.hypervolume)} (up to {reference})",
+    ]
+
+
+def _estimate(result: Result) -> list[str]:
+    problem, estimate = result.problem, result.estimate
+    if estimate is None:
+        return ["No estimate yet: it is made when the campaign stops, and needs two finished target runs."]
+    lines = [] if estimate.feasible else ["No design is expected to keep the limits. This one comes nearest."]
+    lines += [f"Estimate for {problem.objective}, {_figure(estimate)}", *_values(estimate.x)]
+    for name, figure in estimate.constraints.items():
+        lines.append(f"  {name} (must be {bounds(problem.constraints[name])}), {_figure(figure)}")
+    return [*lines, "These are the model's estimates over the uncertain inputs, not results of a run."]
+
+
+def _figure(figure: Estimate | Figure) -> str:
+    interval = f"95% interval {number(figure.low)} to {number(figure.high)}"
+    return f"{figure.statistic}: {number(figure.value)} ({interval})"
+
+
+def _values(values: dict[str, Any]) -> list[str]:
+    return [f"  {name} = {number(value)}" for name, value in values.items()]

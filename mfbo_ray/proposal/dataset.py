@@ -1,0 +1,181 @@
+"""Finished trials as arrays for the models."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import moocore
+import numpy as np
+from numpy.typing import NDArray
+
+from mfbo_ray.aliases import former_names
+from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.penalties import losses_of, penalty_cells
+from mfbo_ray.problem.trial import ADDED, Trial
+from mfbo_ray.problem.variables import Array
+from mfbo_ray.proposal.wild_values import has_low_tail, moderated
+from mfbo_ray.surrogates.base import Domain, Observations, tensor
+
+_PAIRED = 256  # The first results of a level, among which pairs are sought.
+
+
+def domain_of(problem: Problem) -> Domain:
+    """What models are told of the problem."""
+    axes, levels = list(problem.space.free), problem.fidelities
+    costs = np.log([fidelity.cost or 1 for fidelity in levels])
+    # Levels of one cost still differ, so their order counts a little too.
+    line = 0.99 * (costs - costs.min()) / (np.ptp(costs) or np.inf) + 0.01 * np.linspace(0, 1, len(levels))
+    return Domain(
+        tuple(problem.space.categories),
+        len(levels),
+        problem.noisy,
+        parents=problem.parents,
+        ignored=tuple(tuple(axes.index(name) for name in f.ignores if name in axes) for f in levels),
+        place=problem.range.place
+        if problem.range
+        else (line / (line.max() or 1))[:, None].tolist().__getitem__,
+        ranged=bool(problem.range),
+    )
+
+
+@former_names(leaders="best_points", mute="missing_outputs")
+@dataclass(frozen=True)
+class Dataset:
+    """The training data: a row for each trial, and a column of `values` and `errors` for each output.
+
+    Objectives are negated where needed, so that lower is better. A failed trial's values are NaN, and
+    so are those that a cheap run did not give.
+    """
+
+    problem: Problem
+    points: Array
+    values: Array
+    errors: Array
+    trials: tuple[Trial, ...]
+    #: For each row, whether it is earlier data, and no run of this campaign.
+    imported: NDArray[np.bool_]
+
+    @classmethod
+    def none(cls, problem: Problem) -> "Dataset":
+        outputs = np.zeros((0, len(problem.outputs)))
+        return cls(
+            problem, np.zeros((0, problem.space.dimension + 1)), outputs, outputs, (), np.zeros(0, dtype=bool)
+        )
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def plus(self, trials: Sequence[Trial], points: Sequence[Array]) -> "Dataset":
+        """A copy with a row more for each of the trials, which lie at `points`."""
+        if not trials:
+            return self
+        errors = [[trial.stderr.get(name, 0.0) for name in self.problem.outputs] for trial in trials]
+        return Dataset(
+            self.problem,
+            np.concatenate([self.points, points]),
+            np.concatenate([self.values, losses_of(self.problem, trials)]),
+            np.concatenate([self.errors, errors]),
+            (*self.trials, *trials),
+            np.concatenate([self.imported, [trial.origin == ADDED for trial in trials]]),
+        )
+
+    @cached_property
+    def at_target(self) -> NDArray[np.bool_]:
+        return self.points[:, -1] == len(self.problem.fidelities) - 1
+
+    @cached_property
+    def penalties(self) -> NDArray[np.bool_]:
+        """(rows, outputs): the penalty values, such as 1e10."""
+        return penalty_cells(self.problem, self.points[:, -1], self.values)
+
+    @cached_property
+    def usable(self) -> NDArray[np.bool_]:
+        """The rows with a real result: neither failed, nor with a penalty value."""
+        return (np.isfinite(self.values).sum(1) > 0) & (self.penalties.sum(1) == 0)
+
+    @cached_property
+    def given(self) -> NDArray[np.bool_]:
+        """(rows, outputs): the real results."""
+        return self.usable[:, None] & ~np.isnan(self.values)
+
+    @property
+    def sufficient(self) -> bool:
+        """Whether every output can be modelled."""
+        return bool(self.usable.sum() >= 2 and self.given.any(0).all())
+
+    def missing_outputs(self) -> list[tuple[int, int]]:
+        """Each (output, level) such that the level has results, but none with that output."""
+        if self.given[self.usable].all():
+            return []
+        levels = self.points[:, -1].astype(int)
+        return [
+            (int(output), level)
+            for level in set(levels[self.usable].tolist())
+            for output in np.flatnonzero(~self.given[levels == level].any(0))
+        ]
+
+    def observations(self, output: int, start: int = 0, moderate: bool = False) -> Observations:
+        """The usable results of one output, from row `start` on. With `moderate`, wild ones are moderated."""
+        rows = start + np.flatnonzero(self.given[start:, output])
+        values, errors = self._moderated if moderate else (self.values, self.errors)
+        return Observations(*map(tensor, (self.points[rows], values[rows, output], errors[rows, output])))
+
+    @cached_property
+    def _moderated(self) -> tuple[Array, Array]:
+        values, errors = moderated(self.problem, self.points, np.where(self.given, self.values, np.nan))
+        return values, np.hypot(self.errors, errors)
+
+    def domain(self, output: int) -> Domain:
+        """What a model of one output is told.
+
+        A limited output may have its long tail on either side. And where its levels are in the same units, a
+        cheap result far beyond the limit must count as that, however little the target's few results vary.
+        """
+        domain, rows = domain_of(self.problem), self.given[:, output]
+        if output < len(self.problem.objectives):
+            return domain
+        points, values = self.points[rows], self.values[rows, output]
+        levels = points[:, -1].clip(0).astype(int)
+        low_tail = has_low_tail(values[levels == np.bincount(levels, minlength=1).argmax()])
+        cheap = set(levels.tolist()) - {domain.target}
+        alike = bool(cheap) and all(_in_same_units(points, values, t, domain.target) for t in cheap)
+        return replace(domain, low_tail=low_tail, same_units=alike)
+
+    def successes(self, start: int = 0) -> Observations:
+        """1 for each usable row and −1 for each other, from row `start` on."""
+        labels = tensor(2.0 * self.usable[start:] - 1)
+        return Observations(tensor(self.points[start:]), labels, 0 * labels)
+
+    def best_points(self, count: int, level: int | None = None) -> Array:
+        """The points of the best results at a level, by default the target.
+
+        Feasible ones come first, and several objectives go by Pareto rank.
+        """
+        rows = np.flatnonzero(
+            self.usable & (self.at_target if level is None else self.points[:, -1] == level)
+        )
+        violation = np.zeros(len(rows))
+        for name, limit in self.problem.constraints.items():
+            values = self.problem.sign(name) * self.values[rows, self.problem.outputs.index(name)]
+            violation += np.nan_to_num(np.abs(values - values.clip(*limit.bounds)))
+        losses = np.nan_to_num(self.values[rows, : len(self.problem.objectives)])
+        ranks = losses[:, 0]
+        if losses.shape[1] > 1 and (feasible := violation == 0).any():
+            ranks = np.zeros(len(rows))
+            ranks[feasible] = moocore.pareto_rank(losses[feasible])
+        return self.points[rows[np.lexsort((ranks, violation))[:count]]]
+
+
+def _in_same_units(points: Array, values: Array, level: int, target: int) -> bool:
+    """Whether the designs that have run at both levels show a slope near 1, and no large offset."""
+    cheap, top = (
+        {point[:-1].tobytes(): value for point, value in zip(points[rows], values[rows], strict=True)}
+        for rows in (np.flatnonzero(points[:, -1] == each)[:_PAIRED] for each in (level, target))
+    )
+    pairs = np.array(sorted((cheap[key], value) for key, value in top.items() if key in cheap))
+    if len(pairs) < 2:
+        return False
+    run, rise = pairs[-1] - pairs[0]
+    return bool(
+        run / 3 < rise < 3 * run and np.median(np.abs(np.diff(pairs))) < np.ptp(list(cheap.values())) / 2
+    )

@@ -1,0 +1,230 @@
+"""The policy on when a cheap level is trusted, and how much of the budget it may then have.
+
+- **Probation.** A level whose first few pairs with the target show no correlation gets no more of its
+  initial design. The campaign goes on at the target, and the level only repeats those designs. It is back
+  once the pairs correlate, and out if they never do.
+- **Allowance.** A few target results can make any cheap level look good. So cheap runs have a sixth of the
+  budget, and more only as their correlation is proven.
+- **Screening.** A design that may well break a limit gets a few cheap runs first, whatever the allowance.
+- **Exploration.** Within its allowance, a level runs designs of its own, the more the cheaper it is.
+- **Patience.** A fidelity rule may bound what cheap runs in a row can cost.
+"""
+
+import itertools
+import logging
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import stdtr
+from torch import Tensor
+
+from mfbo_ray.acquisition.belief import Belief
+from mfbo_ray.problem.fidelities import label
+from mfbo_ray.problem.space import Design
+from mfbo_ray.problem.variables import Array
+from mfbo_ray.proposal.dataset import Dataset
+from mfbo_ray.proposal.history import TrialHistory
+from mfbo_ray.proposal.parts import FidelityRule
+from mfbo_ray.proposal.region_state import RegionState
+
+logger = logging.getLogger(__name__)
+
+_LEAST_RUNS = 12  # With a budget of fewer target runs, the pairs would cost more than they can save.
+# A budget of fewer target runs cannot wait for proof. It takes a correlation beyond these bounds for enough.
+_PROOF_RUNS, _PLAUSIBLE = 30, (-0.95, 0.7)
+_UNPROVEN_SHARE = 1 / 6  # Of the budget: what cheap runs may have before anything is proven.
+_VERDICT_RESULTS = 4  # Target results that it takes to judge a cheap level.
+# A design that is less than _SAFE to keep the limits may have cheap runs that cost _SCREENING target runs.
+_SAFE, _SCREENING = 0.8, 0.5
+_ENDGAME = 0.25  # Of the budget: the last part, in which no cheap run explores.
+_FIRST, _PAIRS, _MOST_PAIRS = 3, 10, 60
+_SHARE = 0.02  # Of the budget: what a large campaign spends on further pairs.
+# The p-values that prove a correlation, of either sign. Small, since each new pair is another try.
+_ALIKE, _OPPOSED = 0.01, 0.003
+
+
+class Probation:
+    """Keeps a correlation test for each of the cheap `levels`, and says which are on probation."""
+
+    def __init__(self, history: TrialHistory, levels: list[int]) -> None:
+        self._history = history
+        self._tests = {level: CorrelationTest(history, level) for level in levels}
+        self._dataset = Dataset.none(history.problem)
+
+    @property
+    def pairs_needed(self) -> int:
+        """How many target runs the initial design must have for the tests, or 0 if there are none."""
+        # Each of several sources may hold only a part of the target, and would fail a hasty test.
+        least = _LEAST_RUNS if len(self._tests) == 1 else _PROOF_RUNS
+        return _FIRST if self._tests and _budget_in_runs(self._history) >= least else 0
+
+    def levels(self, unfinished: Callable[[int], bool]) -> list[int]:
+        """The levels that are on probation or out.
+
+        `unfinished` tells whether a level's initial design has runs left. If not, it is paid for, and the
+        level is left to the fidelity rule.
+        """
+        if not self.pairs_needed:
+            return []
+        return [t for t, test in self._tests.items() if unfinished(t) and test.in_doubt(self._results())]
+
+    def repeat(self, level: int) -> Design | None:
+        """A design of the target for a level on probation to run, which gives another pair."""
+        return self._tests[level].unpaired()
+
+    def _results(self) -> Dataset:
+        """All finished trials. Pairs count from any region."""
+        new = self._history.finished[len(self._dataset) :]
+        self._dataset = self._dataset.plus(new, [self._history.points[trial.id] for trial in new])
+        return self._dataset
+
+
+def within_allowance(state: RegionState, belief: Belief, levels: list[int]) -> list[int]:
+    """Those of `levels` whose allowance is not used up, and the target, which is the last."""
+    share, results = float(state.history.cheap_spent) / state.history.budget, _target_results(state)
+    return [
+        *(t for t in levels[:-1] if share < state.parts.fidelity.allowance(belief, t, results)),
+        levels[-1],
+    ]
+
+
+def rated_design(state: RegionState, level: int, size: int) -> Design | None:
+    """A design for the target's initial design of this `size`, from those with a result at the cheap level.
+
+    They are taken from the more nearly feasible half, at evenly spaced ranks. A level that lacks an output
+    rates none.
+    """
+    history, dataset = state.history, state.dataset()
+    if any(lacking == level for _, lacking in dataset.missing_outputs()):
+        return None
+    ranked = dataset.best_points(4 * size, level)[:, :-1]
+    share = state.counts()[-1] % size / max(size - 1, 1) / 2
+    designs = map(history.problem.space.decode, ranked[int(share * (len(ranked) - 1)) :])
+    return next((x for x in designs if history.open_levels(x, [history.target])), None)
+
+
+def needs_screening(history: TrialHistory, belief: Belief, x: Tensor) -> bool:
+    """Whether the design x (1, d) may well break a limit, so that cheap runs may check it first."""
+    if not belief.constraints or history.cheap_streak >= _SCREENING * history.costs.typical(history.target):
+        return False
+    return float(belief.log_feasibility(belief.views(x))) < math.log(_SAFE)
+
+
+def level_to_explore(state: RegionState, belief: Belief, levels: list[int]) -> int | None:
+    """The cheapest of `levels` that has not had its exploring runs since the last run of the target."""
+    history, rule = state.history, state.parts.fidelity
+    if float(history.left) < _ENDGAME * history.budget:
+        return None
+    streak = list(itertools.takewhile(lambda level: level != history.target, reversed(history.chosen)))
+    for level in within_allowance(state, belief, levels)[:-1]:
+        ratio = history.costs.typical(history.target) / history.costs.typical(level)
+        if streak.count(level) + 1 <= rule.exploring_runs(belief, level, ratio):
+            return level
+    return None
+
+
+def proven_share(belief: Belief, level: int, results: int) -> float:
+    """A sceptical rule's allowance after so many target results.
+
+    It is a sixth, plus the square of the correlation's lower 95% bound, from Fisher's transform.
+    """
+    outputs = [p for place, p in enumerate(belief.outputs) if (place, level) not in belief.missing_outputs]
+    correlation = min(max((abs(float(p.correlations()[level])) for p in outputs), default=0), 1 - 1e-9)
+    bound = math.atanh(correlation) - 1.65 / math.sqrt(results - 2) if results > 2 else 0
+    return _UNPROVEN_SHARE + math.tanh(max(bound, 0)) ** 2
+
+
+def is_overdue(history: TrialHistory, rule: FidelityRule) -> bool:
+    """Whether cheap runs in a row have cost what the rule's patience allows, so that the target is next."""
+    return history.cheap_streak >= rule.patience * history.costs.typical(history.target)
+
+
+def verdict_is_pending(state: RegionState) -> bool:
+    """Whether target runs that are under way will give the first fair judgement of the cheap levels."""
+    return _target_results(state) < _VERDICT_RESULTS <= state.counts()[-1]
+
+
+def may_fill_cheaply(state: RegionState, cheap: int) -> bool:
+    """Whether a space-filling run may be at the level `cheap`. That is only while there is no model."""
+    history, dataset = state.history, state.dataset()
+    failed = dataset.points[~dataset.usable, -1]
+    # A cheap level that only fails may waste no more than the target does.
+    wasted = [
+        (np.sum(failed == t) + (t == history.target)) * history.costs.typical(t)
+        for t in (cheap, history.target)
+    ]
+    if state.ready or wasted[0] >= wasted[1] or not history.problem.space.dimension:
+        return False
+    if dataset.usable.sum() < 2:
+        return True
+    # The model lacks an output that only the target gives.
+    asked = history.target in state.pending()[:, -1]
+    return asked and history.cheap_spent < history.budget * _UNPROVEN_SHARE
+
+
+def _budget_in_runs(history: TrialHistory) -> float:
+    return min(history.budget / history.costs.typical(history.target), history.max_trials or math.inf)
+
+
+def _target_results(state: RegionState) -> int:
+    return int(np.sum(state.models.dataset.usable & state.models.dataset.at_target))
+
+
+class CorrelationTest:
+    """A sequential test of one cheap level, on the designs that have run both there and at the target."""
+
+    def __init__(self, history: TrialHistory, level: int) -> None:
+        self._history = history
+        self._level = level
+        self._verdict: bool | None = None
+        self._unpaired: list[Array] = []
+
+    def in_doubt(self, dataset: Dataset) -> bool:
+        """Whether the level is on probation, or out."""
+        if self._verdict is not None:
+            return not self._verdict
+        history, rows = self._history, np.flatnonzero(dataset.usable)
+        levels = dataset.points[rows, -1]
+        cheap = {_key(dataset, row): row for row in rows[levels == self._level]}
+        partners = {row: cheap.get(_key(dataset, row)) for row in rows[levels == history.target]}
+        hasty, affordable = (
+            _budget_in_runs(history) < _PROOF_RUNS,
+            _SHARE * history.budget / history.costs.typical(self._level),
+        )
+        most = int(np.clip(affordable, _PAIRS - 4 * hasty, _MOST_PAIRS))
+        pairs = np.array([pair for pair in partners.items() if pair[1] is not None][:most])
+        self._unpaired = [dataset.points[row, :-1] for row, other in partners.items() if other is None]
+        if any(_correlated(dataset.values[pairs[:count]], hasty) for count in range(_FIRST, len(pairs) + 1)):
+            self._verdict = True
+        elif len(pairs) == most or (len(pairs) >= _FIRST and len(partners) > 3 * most):
+            self._verdict, self._unpaired = False, []
+            logger.warning(
+                "The fidelity %r shows no correlation with the target on %d designs, so it runs no more "
+                "and its results are set aside. To keep using it, set the strategy's fidelity to 'variance'.",
+                *(label(history.problem.fidelities[self._level].name), len(pairs)),
+            )
+        return len(pairs) >= _FIRST and not self._verdict
+
+    def unpaired(self) -> Design | None:
+        """A design of the target that the level has yet to run."""
+        history = self._history
+        designs = (history.problem.space.decode(unit) for unit in self._unpaired)
+        return next(
+            (x for x in designs if not history.has_run(x, self._level) and history.problem.allows(x)), None
+        )
+
+
+def _key(dataset: Dataset, row: int) -> bytes:
+    return dataset.points[row, :-1].round(9).tobytes()
+
+
+def _correlated(pairs: Array, hasty: bool) -> bool:
+    """Whether any output of (pairs, 2, outputs) has a significant Pearson's r, or if `hasty`, a high one."""
+    centred, freedom = pairs - pairs.mean(0), len(pairs) - 2
+    with np.errstate(all="ignore"):
+        centred /= np.abs(centred).max(0)
+        r = (centred.prod(1).sum(0) / np.sqrt((centred**2).sum(0).prod(0))).clip(-1, 1)
+        chance = stdtr(freedom, -np.abs(r) * math.sqrt(freedom) / np.sqrt(1 - r**2))
+    plausible = hasty & ((r < _PLAUSIBLE[0]) | (r > _PLAUSIBLE[1]))
+    return bool((plausible | (chance < np.where(r > 0, _ALIKE, _OPPOSED))).any())

@@ -1,0 +1,129 @@
+"""The initial design: its size at each level, and the Sobol sequence that also fills in for a model."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import numpy as np
+from scipy.stats import qmc
+
+from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.errors import InputError, whole
+from mfbo_ray.problem.space import Design
+from mfbo_ray.problem.variables import Array
+from mfbo_ray.proposal.feasible_sampling import HitAndRun, listed_designs, pin_forbidden
+from mfbo_ray.proposal.history import TrialHistory
+
+# Of the budget. With cheap levels, the target's runs are better spent where those point.
+_CHEAP_SHARE, _TARGET_SHARE = 0.12, 0.1
+_MISSES = 4096  # Sobol points in a row that are taken or forbidden, before the sequence is given up.
+_HOPELESS = 256  # With under one allowed point in so many, hit-and-run takes over.
+
+Sizes = int | Sequence[int] | Mapping[str, int]
+
+
+def initial_sizes(history: TrialHistory, levels: list[int], initial: Sizes | None) -> list[int]:
+    """The size of the initial design at each level. Only `levels` are in use."""
+    problem, dimension = history.problem, history.problem.space.dimension
+    trials = history.max_trials or math.inf
+    runs = min(history.budget / history.costs.typical(history.target), trials)
+    sizes = [0] * len(problem.fidelities)
+    cheap = levels[:-1]
+    if problem.range and len(cheap) > 2:  # The cheapest, and one midway to show how the knobs act.
+        logs = np.log([history.costs.typical(level) for level in levels])
+        cheap = sorted({cheap[0], cheap[int(np.abs(logs[:-1] - (2 * logs[0] + logs[-1]) / 3).argmin())]})
+    sizes[-1] = max(1, int(min(max(3, dimension + 1), runs * _TARGET_SHARE if cheap else (runs + 1) / 3)))
+    for level in cheap:
+        affordable = _CHEAP_SHARE * history.budget / len(cheap) / history.costs.typical(level)
+        sizes[level] = int(min(max(affordable + 1e-9, sizes[-1]), 10 * dimension, trials / 3 / len(cheap)))
+    for level, size in _chosen_sizes(problem, initial, [*cheap, history.target]).items():
+        name = problem.fidelities[level].name
+        sizes[level] = whole(f"initial size of {name!r}", size, least=0)
+        if sizes[level] and level not in levels:
+            raise InputError(
+                f"initial asks for runs of {name!r}, which this strategy never uses. Set it to 0."
+            )
+    return sizes
+
+
+def _chosen_sizes(problem: Problem, initial: Sizes | None, levels: list[int]) -> dict[int, int]:
+    if initial is None:
+        return {}
+    if problem.range and isinstance(initial, Mapping | Sequence):
+        if isinstance(initial, Mapping) or len(initial) != 2:
+            raise InputError(
+                f"initial needs the cheap and the target runs, such as [20, 3], not {initial!r}."
+            )
+        cheap = levels[:-1] or [0]
+        shares = np.array_split(range(whole("initial", initial[0], least=0)), len(cheap))
+        return {**dict(zip(cheap, map(len, shares), strict=True)), levels[-1]: initial[1]}
+    if isinstance(initial, Mapping):
+        return {problem.level(name): size for name, size in initial.items()}
+    if not isinstance(initial, Sequence):
+        return dict.fromkeys(levels, initial)
+    if len(initial) != len(problem.fidelities):
+        example = {fidelity.name: 5 for fidelity in problem.fidelities}
+        raise InputError(f"initial needs one size for each fidelity, such as {example}, not {initial!r}.")
+    return dict(enumerate(initial))
+
+
+class SobolDesign:
+    """One scrambled Sobol sequence for all levels, so that their designs are nested.
+
+    `place` moves its points into the region. Where known constraints leave too little of the box for it
+    to hit, a random walk within them takes over, and designs in branches that it would miss come first. It
+    skips whatever the history holds, so a resumed campaign goes on from the same place.
+    """
+
+    def __init__(self, history: TrialHistory, seed: Sequence[int], place: Callable[[Array], Array]) -> None:
+        self._history = history
+        self._seed = seed
+        self._place = place
+        self._walk: HitAndRun | None = None
+        self._sobol = qmc.Sobol(max(history.problem.space.dimension, 1), rng=np.random.default_rng(seed))
+        self._units: list[Array] = list(history.room.rare)
+        #: For each level that has run out, how many trials had been cancelled by then.
+        self._spent: dict[int, int] = {}
+        self._places = [0] * len(history.levels)
+
+    def next(self, level: int) -> Design | None:
+        """The next design that is new at `level`, or None if there is none."""
+        problem = self._history.problem
+        if self._spent.get(level) == self._history.cancelled:
+            return None
+        everything = listed_designs(problem) if problem.space.size < math.inf else iter(())
+        # A resumed sequence first passes over all that has run.
+        sobol = itertools.islice(self._sequence(level), _MISSES + len(self._history.trials))
+        repeat = None
+        for x in itertools.chain(sobol, everything):
+            if problem.allows(x):
+                if not self._history.has_run(x, level):
+                    return x
+                repeat = repeat or x
+        if repeat and problem.noisy:
+            return repeat
+        self._spent[level] = self._history.cancelled
+        return None
+
+    def _sequence(self, level: int) -> Iterator[Design]:
+        space = self._history.problem.space
+        while True:
+            if self._places[level] == len(self._units):
+                self._units.extend(self._more())
+                self._places[level] %= len(self._units)  # After a walk has ended, it starts over.
+            self._places[level] += 1
+            yield space.decode(self._units[self._places[level] - 1])
+
+    def _more(self) -> list[Array]:
+        problem, starts = self._history.problem, self._history.room.starts
+        if self._walk is None:
+            count = max(self._sobol.num_generated, 64)
+            units = self._place(self._sobol.random(count)[:, : problem.space.dimension])
+            units = pin_forbidden(problem, units)
+            if count < 2 * _HOPELESS or problem.allowed(problem.space.snap(units)).mean() >= 1 / _HOPELESS:
+                return list(units)
+            if not len(starts):
+                starts = np.reshape(self._history.points, (-1, problem.space.dimension + 1))[:, :-1]
+                starts = starts[problem.allowed(starts)]
+            self._walk = HitAndRun(problem, starts, np.random.default_rng(self._seed))
+        return [] if (unit := self._walk.next()) is None else [unit]

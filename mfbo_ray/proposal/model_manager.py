@@ -1,0 +1,230 @@
+"""A region's posteriors, kept up to date: conditioned on each result, and refitted now and then."""
+
+import contextlib
+import copy
+import logging
+from collections.abc import Callable
+from concurrent import futures
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from mfbo_ray.acquisition.belief import Belief, FailureModel, OutcomeConstraint
+from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.variables import Array
+from mfbo_ray.proposal.candidate_pool import CandidatePool, local_minima
+from mfbo_ray.proposal.dataset import Dataset, domain_of
+from mfbo_ray.proposal.failures import failure_labels, failure_model
+from mfbo_ray.proposal.threads import one_thread
+from mfbo_ray.surrogates import Continuous, Graph
+from mfbo_ray.surrogates.base import Domain, FitError, Observations, Posterior, Surrogate, levels_of, tensor
+from mfbo_ray.surrogates.core.subset_of_data import choose_subset
+from mfbo_ray.surrogates.output_transforms import Bilog, GaussianCopula
+from mfbo_ray.surrogates.output_warping import OutputTransform
+
+logger = logging.getLogger(__name__)
+
+#: A refit keeps at most this many observations. A quarter more may be appended before the next.
+MAX_OBSERVATIONS = 1000
+_CROWDED = 400  # Results from which a proposal has too few starts to find other basins by itself.
+_FRONT = 256  # The most target results that a front is drawn from.
+_GROWTH = 1.1  # Refit when all data, or the target's, has grown by this factor.
+_SURPRISE = 10.0  # A value this far out, in model units, does not fit the warp in use.
+# With this little data each result moves the hyperparameters, and a fit is brief. So a proposal
+# gives a background fit this many seconds, if it is `patient`. With more data it never waits.
+_SMALL, _GRACE = 200, 0.5
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """Posteriors given `dataset`, last refitted when there was only `tuned_on`."""
+
+    dataset: Dataset
+    tuned_on: Dataset
+    outputs: list[Posterior]
+    success: OutcomeConstraint | None
+    candidates: CandidatePool | None = None
+
+
+class ModelManager:
+    """Fits a posterior for each output and one for failures, and decides when to refit them.
+
+    With an executor as `background`, refits run there, and are taken up by the first update after they end.
+    With `transform`, the outputs pass through SCBO's transforms first.
+    """
+
+    def __init__(
+        self,
+        surrogate: Surrogate,
+        dataset: Dataset,
+        background: futures.Executor | None = None,
+        transform: bool = False,
+    ) -> None:
+        self._transform = transform
+        self.dataset = dataset
+        self._surrogate = surrogate
+        self._domain = domain_of(dataset.problem)
+        self._background = background
+        self._fit: _Fit | None = None
+        self._job: futures.Future[_Fit] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy leaves out a refit that is under way, and starts its own."""
+        return vars(self) | {"_job": None}
+
+    @property
+    def outputs(self) -> list[Posterior]:
+        assert self._fit is not None
+        return self._fit.outputs
+
+    @property
+    def candidates(self) -> CandidatePool:
+        assert self._fit is not None and self._fit.candidates is not None
+        return self._fit.candidates
+
+    def update(self, pool: Callable[[], Array] | None = None, patient: bool = True) -> Belief:
+        """The belief given all of `dataset`. A refit projects the candidates that `pool` gives."""
+
+        def refit() -> Callable[[], _Fit]:
+            return partial(self._refit, self.dataset, self._fit, pool() if pool else None)
+
+        if self._background and self._fit and not self._job and self._due(self._fit):
+            self._job = self._background.submit(refit())
+            if patient and len(self.dataset) <= _SMALL:
+                with contextlib.suppress(TimeoutError):
+                    self._job.exception(_GRACE)
+        if self._job and self._job.done():
+            job, self._job = self._job, None
+            self._fit = job.result()
+        if not self._fit or not self._fits(self._fit) or (not self._background and self._due(self._fit)):
+            self._job = None
+            self._fit = refit()()
+        self._fit = self._extend(self._fit)
+        return self._belief(self._fit).with_incumbent(
+            tensor(self.dataset.best_points(_FRONT if len(self.dataset.problem.objectives) > 1 else 16))
+        )
+
+    def _due(self, fit: _Fit) -> bool:
+        now, then = self.dataset, fit.tuned_on
+        return (
+            len(now) >= _GROWTH * len(then)
+            or now.at_target.sum() > _GROWTH * then.at_target.sum()
+            or min(len(then), MAX_OBSERVATIONS) + len(now) - len(then) > 1.25 * MAX_OBSERVATIONS
+            or (fit.success is None and not now.usable.all())
+        )
+
+    def _fits(self, fit: _Fit) -> bool:
+        """Whether the new results can be appended to the posteriors as they are."""
+        seen = len(fit.dataset)
+        if fit.dataset is self.dataset:
+            return True
+        if not np.array_equal(self.dataset.usable[:seen], fit.dataset.usable):
+            return False
+        for output, posterior in enumerate(fit.outputs):
+            data = self._observations(self.dataset, output, seen)
+            if not (posterior.warp.apply(data.values, levels_of(data.points))[0].abs() < _SURPRISE).all():
+                return False
+        return True
+
+    def _extend(self, fit: _Fit) -> _Fit:
+        dataset, seen, success = self.dataset, len(fit.dataset), fit.success
+        if len(dataset) == seen:
+            return fit
+        if success is not None:
+            success = replace(success, posterior=success.posterior.observe(dataset.successes(seen)))
+        outputs = [p.observe(self._observations(dataset, i, seen)) for i, p in enumerate(fit.outputs)]
+        return replace(fit, dataset=dataset, outputs=outputs, success=success)
+
+    def _refit(self, dataset: Dataset, old: _Fit | None, pool: Array | None) -> _Fit:
+        with one_thread():
+            outputs = [self._fit_output(dataset, i, old) for i in range(len(dataset.problem.outputs))]
+            success = None if dataset.usable.all() else self._fit_failures(dataset, old)
+            fit = _Fit(dataset, dataset, outputs, success)
+            if pool is None:
+                return fit
+            belief, space = self._belief(fit), dataset.problem.space
+            candidates = CandidatePool(space, pool, self._domain.target, belief.posteriors)
+            if len(points := dataset.points[dataset.usable]) >= _CROWDED:
+                sample = np.concatenate(
+                    [dataset.best_points(64), points[:: len(points) // MAX_OBSERVATIONS or 1]]
+                )
+                candidates.local_minima = local_minima(space, belief, sample[:, :-1])
+            return replace(fit, candidates=candidates)
+
+    def _observations(self, dataset: Dataset, output: int, start: int = 0) -> Observations:
+        return dataset.observations(output, start, self._surrogate.moderates and not self._transform)
+
+    def _fit_output(self, dataset: Dataset, output: int, old: _Fit | None) -> Posterior:
+        problem, data, domain = dataset.problem, self._observations(dataset, output), dataset.domain(output)
+        name, previous = problem.outputs[output], old.outputs[output] if old else None
+        if not self._transform:
+            return _fit_safely(self._surrogate, data, domain, previous, name)
+        first: OutputTransform = (
+            GaussianCopula(data, domain)
+            if name in problem.objectives
+            else Bilog.of(data, tensor(problem.constraints[name].bounds))
+        )
+        values, slopes = first.apply(data.values, levels_of(data.points))
+        data = replace(data, values=values, errors=slopes * data.errors)
+        posterior = copy.copy(_fit_safely(self._surrogate, data, domain, previous, name))
+        vars(posterior)["warp"] = replace(posterior.warp, first=first)
+        return posterior
+
+    def _fit_failures(self, dataset: Dataset, old: _Fit | None) -> FailureModel:
+        domain, labels = replace(self._domain, labels=True), failure_labels(dataset)
+        labels = labels[choose_subset(labels, MAX_OBSERVATIONS)]
+        previous = old.success.posterior if old and old.success else None
+        posterior = _fit_safely(
+            Continuous() if domain.ranged else Graph(), labels, domain, previous, "success"
+        )
+        return failure_model(posterior, labels)
+
+    def _belief(self, fit: _Fit) -> Belief:
+        problem, target = fit.dataset.problem, self._domain.target
+        constraints = []
+        for name, limit in problem.constraints.items():
+            posterior = fit.outputs[problem.outputs.index(name)]
+            bounds, _ = posterior.warp.apply(problem.sign(name) * tensor(limit.bounds), target)
+            constraints.append(OutcomeConstraint(posterior, *sorted(bounds.tolist())))
+        names = [*problem.objectives, *problem.constraints]
+        missing = {(problem.outputs[output], level) for output, level in fit.dataset.missing_outputs()}
+        objectives = fit.outputs[: len(problem.objectives)]
+        return Belief(
+            objectives[0],
+            target,
+            constraints=tuple(constraints),
+            success=fit.success,
+            others=tuple(objectives[1:]),
+            reference=_reference(problem, objectives, target),
+            missing_outputs=frozenset(
+                (place, level) for name, level in missing for place, n in enumerate(names) if n == name
+            ),
+        )
+
+
+def _reference(problem: Problem, objectives: list[Posterior], target: int) -> Tensor | None:
+    if not problem.reference:
+        return None
+    own = [problem.sign(name) * problem.reference.get(name, np.nan) for name in problem.objectives]
+    return tensor([p.warp.apply(tensor(value), target)[0] for p, value in zip(objectives, own, strict=True)])
+
+
+def _fit_safely(
+    surrogate: Surrogate, data: Observations, domain: Domain, previous: Posterior | None, name: str
+) -> Posterior:
+    if len(data) > 2 and not domain.labels and data.values.min() == data.values.max():
+        logger.warning("Every value of %r so far is the same, so its model is untuned and explores.", name)
+    data = data[choose_subset(data, MAX_OBSERVATIONS)]
+    try:
+        return surrogate.fit(data, domain, previous)
+    except Exception as error:  # A user's surrogate may raise anything.
+        logger.warning(
+            "Fitting the model of %r failed (%r). It keeps its earlier hyperparameters.", name, error
+        )
+    try:
+        return surrogate.fit(data, domain, previous, tune=False)
+    except Exception as error:
+        raise FitError(f"the model of {name!r} cannot be built: {error!r}") from error

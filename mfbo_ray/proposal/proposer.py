@@ -1,0 +1,309 @@
+"""Proposing the next trials: from which region, which design, at which fidelity, or none for now."""
+
+import contextlib
+import itertools
+import logging
+import zlib
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mfbo_ray.problem.penalties import describe_set_aside, reasons_of
+from mfbo_ray.problem.space import Design
+from mfbo_ray.proposal.fidelity_screening import (
+    Probation,
+    is_overdue,
+    level_to_explore,
+    may_fill_cheaply,
+    needs_screening,
+    rated_design,
+    verdict_is_pending,
+    within_allowance,
+)
+from mfbo_ray.proposal.history import TrialHistory
+from mfbo_ray.proposal.initial_design import Sizes, initial_sizes
+from mfbo_ray.proposal.region_state import RegionState
+from mfbo_ray.proposal.search import ResolvedStrategy
+from mfbo_ray.proposal.selector import Selection, Selector
+from mfbo_ray.surrogates.base import tensor
+
+logger = logging.getLogger(__name__)
+
+#: A worker may wait only when the budget left is at most this many target runs for each pending trial.
+FEW_RUNS = 4
+_BLIND = 0.55  # A target run should wait if pending trials will leave less than this of its variance.
+_LEAD = 6  # Cheap runs of the initial design that come before its first target run.
+_BATCH = 128  # The most proposals from one update of the models and their candidate pools.
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A design, the level to run it at, and the `origin` of its trial."""
+
+    x: Design
+    level: int
+    origin: str
+
+
+class _Wait(Exception):
+    """Pending results are worth more than another trial now."""
+
+
+class Proposer:
+    """Turns the trial history into proposals.
+
+    Args:
+        history: The campaign's trials and budget.
+        strategy: The parts to propose with.
+        initial: The sizes of the initial design, or None for sizes that follow the budget.
+        seed: The seed of all random draws.
+        wait: Whether it may hold back one of the last target runs until pending results are in.
+        background: Where refits run, or None to run them in line.
+    """
+
+    def __init__(
+        self,
+        history: TrialHistory,
+        strategy: ResolvedStrategy,
+        initial: Sizes | None,
+        seed: int,
+        wait: bool,
+        background: Executor | None,
+    ) -> None:
+        self.history = history
+        self.strategy = strategy
+        self.regions = strategy.search.start(history.problem)
+        #: Whether no design is left that may run at the target.
+        self.exhausted = False
+        self._levels = list(history.levels) if strategy.fidelity.multi_fidelity else [history.target]
+        self._initial = initial
+        self._single_fidelity = strategy.surrogate.single_fidelity()
+        offered = strategy.search.allows_probation and self._single_fidelity is not None
+        screened = offered and strategy.fidelity.screens_levels and initial is None
+        self._probation = Probation(history, self._levels[:-1] if screened else [])
+        self._initial_sizes(self._levels)  # Wrong ones are refused now.
+        self._set_aside: set[int] = set()
+        self._seed = seed
+        self._wait = wait
+        self._background = background
+        #: By the name of a live region: its state, and that with a model of the target alone.
+        self._states: dict[str, RegionState] = {}
+        self._target_states: dict[str, RegionState] = {}
+        #: The further levels of a design that runs at several. None until the first proposal.
+        self._queue: deque[Proposal] | None = None
+
+    def propose(self, count: int) -> Iterator[Proposal]:
+        """Up to `count` proposals. The caller records each in the history before taking the next."""
+        rng = np.random.default_rng([self._seed, 0, len(self.history.trials)])
+        states = self._live_states()
+        self._tell_of_penalties(states)
+        selectors: list[Selector] = []
+        for made in range(count):
+            levels = [level for level in self.history.affordable() if level in self._levels]
+            if not levels or self.exhausted or self.history.used_up:
+                return
+            if made % _BATCH == 0:
+                selectors.clear()
+            doubted = self._probation.levels(
+                lambda t: any(state.lacking(self._initial_sizes(self._levels))[t] for state in states)
+            )
+            trusted = [level for level in levels if level not in doubted]
+            alone = doubted and len(doubted) == len(self._levels) - 1
+            searching = list(map(self._target_state, states)) if alone else states
+            selectors[:] = [selector for selector in selectors if selector.state in searching]
+            try:
+                proposal = (
+                    self._from_queue(levels)
+                    or self._from_probation(doubted, states[0], levels)
+                    or self._from_initial_design(states, levels, doubted)
+                    or self._from_models(searching, selectors, trusted, min(count - made, _BATCH), rng)
+                    or self._space_filling(states[0], trusted)
+                )
+            except _Wait:
+                return
+            if proposal is None:
+                self.exhausted = True
+                return
+            yield proposal
+
+    def _live_states(self) -> list[RegionState]:
+        known, self._states = self._states, {}
+        for region in self.regions.live:
+            seed = [self._seed, zlib.crc32(region.design.encode())]
+            self._states[region.name] = known.get(region.name) or RegionState(
+                region, self.history, self.strategy, seed, self._background
+            )
+        self._target_states = {n: state for n, state in self._target_states.items() if n in self._states}
+        return list(self._states.values())
+
+    def _tell_of_penalties(self, states: list[RegionState]) -> None:
+        """Warn once of each result that a region's model has set aside."""
+        for dataset in (state.dataset() for state in states):
+            reasons = reasons_of(dataset.problem, dataset.trials, dataset.penalties)
+            if new := {number: reason for number, reason in reasons.items() if number not in self._set_aside}:
+                logger.warning("%s", describe_set_aside(new))
+                self._set_aside.update(new)
+
+    def _target_state(self, state: RegionState) -> RegionState:
+        """The region with a model of the target alone, which unrelated cheap results would only blur."""
+        if (name := state.region.name) not in self._target_states:
+            assert self._single_fidelity is not None
+            parts = replace(self.strategy, surrogate=self._single_fidelity)
+            self._target_states[name] = RegionState(
+                state.region, self.history, parts, [self._seed, 0], self._background
+            )
+        return self._target_states[name]
+
+    def _from_queue(self, levels: list[int]) -> Proposal | None:
+        if self._queue is None:
+            self._queue = deque(self._interrupted_levels())
+        while self._queue:
+            proposal = self._queue.popleft()
+            if proposal.level in self.history.open_levels(proposal.x, levels):
+                return proposal
+        return None
+
+    def _interrupted_levels(self) -> list[Proposal]:
+        """Under a cumulative rule, the levels that the last design still lacked when the campaign stopped.
+
+        The history does not say how far up the design was to run. So the rule is asked again, with a model
+        of the trials before that design's.
+        """
+        history, rule = self.history, self.strategy.fidelity
+        if not rule.cumulative or not history.chosen or history.chosen[-1] == history.target:
+            return []
+        last = history.trials[-1]
+        if last.origin not in self._states:
+            return []
+        earlier = TrialHistory(history.problem, history.budget, history.max_trials)
+        for trial in itertools.takewhile(
+            lambda trial: trial.x != last.x or trial.origin != last.origin, history.trials
+        ):
+            earlier.record(trial)
+        state = RegionState(self._states[last.origin].region, earlier, self.strategy, [self._seed], None)
+        unit, top = history.points[last.id][:-1], history.target
+        with contextlib.suppress(Exception):  # A part that fails is reported by the next proposal.
+            if state.ready and not is_overdue(earlier, rule):
+                belief = self.strategy.search.selector(state, 1, np.random.default_rng(self._seed)).belief
+                costs = {level: history.costs.typical(level, unit) for level in self._levels}
+                top = rule.choose(belief, tensor(unit[None]), costs)
+        return [Proposal(last.x, level, last.origin) for level in range(history.chosen[-1] + 1, top + 1)]
+
+    def _initial_sizes(self, levels: list[int]) -> list[int]:
+        """The sizes of the initial design. They follow the costs, which may still be being learned."""
+        sizes = initial_sizes(self.history, levels, self._initial)
+        if self._initial is None:
+            sizes[-1] = max(sizes[-1], len(self.regions.live), self._probation.pairs_needed)
+        return sizes
+
+    def _from_probation(self, doubted: list[int], state: RegionState, levels: list[int]) -> Proposal | None:
+        for level in doubted:
+            if level in levels and (x := self._probation.repeat(level)):
+                return Proposal(x, level, state.region.design)
+        return None
+
+    def _from_initial_design(
+        self, states: list[RegionState], levels: list[int], doubted: list[int]
+    ) -> Proposal | None:
+        """Levels take turns, so that the first designs, which all levels share, give pairs early.
+
+        With limits, and a rule that screens levels, cheap runs keep ahead and rule out hopeless designs.
+        """
+        sizes = self._initial_sizes([level for level in self._levels if level not in doubted])
+        if self.history.target_runs_left < 2 and len(self._levels) > 1:
+            sizes[-1] = 0  # The last target run is worth more where the cheap ones point.
+        target = self.history.target
+        screened = (
+            self.strategy.fidelity.screens_levels
+            and self._initial is None
+            and bool(self.history.problem.constraints)
+        )
+        ahead = _LEAD * screened * (self._levels[:-1] != doubted)
+        for state in states:
+            lacking = state.lacking(sizes)
+            turns = {t: sizes[t] - lacking[t] + ahead * (t == target) for t in levels if lacking[t]}
+            for level in sorted(turns, key=turns.__getitem__):
+                x = ahead and level == target and rated_design(state, self._levels[-2], sizes[-1])
+                if x := x or state.design.next(level):
+                    return Proposal(x, level, state.region.design)
+        return None
+
+    def _from_models(
+        self,
+        states: list[RegionState],
+        selectors: list[Selector],
+        levels: list[int],
+        count: int,
+        rng: np.random.Generator,
+    ) -> Proposal | None:
+        """The best selection of any region. `selectors` is filled on first use, for `count` proposals."""
+        ready, strategy = [state for state in states if state.ready], self.strategy
+        if not ready:
+            if self._may_wait():
+                raise _Wait
+            return None
+        try:
+            selectors[:] = selectors or [strategy.search.selector(state, count, rng) for state in ready]
+            levels = levels[-1:] if is_overdue(self.history, strategy.fidelity) else levels
+            offers = [(selector, offer) for selector in selectors if (offer := _offer(selector, levels))]
+            if not offers:
+                logger.info("No candidate may run, so a space-filling design stands in.")
+                stand_in = self._space_filling(ready[0], levels)
+                return stand_in and replace(stand_in, origin=ready[0].region.last)
+            if len(offers) > 1:
+                draw = strategy.acquisition.sample_value
+                offers.sort(
+                    key=lambda pair: draw(pair[0].belief, pair[1].score, tensor(pair[1].unit[None]), rng)
+                )
+            selector, selection = offers[0]
+            level = self._level_for(selector, selection)
+            runs = [t for t in selection.levels if t <= level] if strategy.fidelity.cumulative else [level]
+            for each in runs if count > len(runs) else []:
+                selector.add_pending(selection.unit, each)
+            self._queue = deque(Proposal(selection.x, each, selector.state.region.name) for each in runs)
+            return self._queue.popleft()
+        except _Wait:
+            raise
+        except Exception as error:  # A user's part may raise anything.
+            logger.warning("The model gave no proposal (%r). A space-filling design stands in.", error)
+            logger.debug("The failed proposal:", exc_info=True)
+            selectors.clear()
+            return None
+
+    def _level_for(self, selector: Selector, selection: Selection) -> int:
+        """The level of the selection's run. Raises `_Wait` if a target run had better wait."""
+        history, x, level = self.history, tensor(selection.unit[None]), selection.level
+        allowed = within_allowance(selector.state, selector.settled, selection.levels)
+        if allowed != selection.levels and needs_screening(history, selector.belief, x):
+            allowed = selection.levels
+        if level is None:
+            costs = {t: history.costs.typical(t, selection.unit) for t in allowed}
+            level = (
+                self.strategy.fidelity.choose(selector.belief, x, costs) if allowed[1:] else history.target
+            )
+        if level == history.target and self._may_wait():
+            settled, believed = (b.views(x)[0].moments()[1] for b in (selector.settled, selector.belief))
+            if believed < _BLIND * settled or (
+                allowed != selection.levels and verdict_is_pending(selector.state)
+            ):
+                raise _Wait
+        return level
+
+    def _may_wait(self) -> bool:
+        return self._wait and self.history.target_runs_left <= FEW_RUNS * len(self.history.pending)
+
+    def _space_filling(self, state: RegionState, levels: list[int]) -> Proposal | None:
+        """A space-filling design: a cheap one while there is no model, else one that can be the answer."""
+        for level in [levels[0], levels[-1]] if may_fill_cheaply(state, levels[0]) else levels[-1:]:
+            if x := state.design.next(level):
+                return Proposal(x, level, state.region.design)
+        return None
+
+
+def _offer(selector: Selector, levels: list[int]) -> Selection | None:
+    """A region's next run: an exploring one if a cheap level has one due, and else its best design."""
+    level = level_to_explore(selector.state, selector.settled, levels)
+    return (None if level is None else selector.explore(level, levels)) or selector.select(levels)

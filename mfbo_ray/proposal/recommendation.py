@@ -1,0 +1,91 @@
+"""The recommendation: the design with the best predicted objective at the target."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from mfbo_ray.acquisition.belief import Belief
+from mfbo_ray.acquisition.optimize import optimize_acquisition
+from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.result import Estimate, Prediction
+from mfbo_ray.problem.trial import Trial
+from mfbo_ray.proposal import candidate_pool
+from mfbo_ray.proposal.dataset import Dataset
+from mfbo_ray.proposal.failures import cautious
+from mfbo_ray.proposal.model_manager import ModelManager
+from mfbo_ray.proposal.region import Box
+from mfbo_ray.proposal.threads import one_thread
+from mfbo_ray.surrogates.base import FitError, PosteriorView, Surrogate, at_level, tensor
+
+logger = logging.getLogger(__name__)
+
+_CANDIDATES = 1024  # Near the best results, and as many all over.
+
+
+def recommend(surrogate: Surrogate, dataset: Dataset) -> Estimate | None:
+    """The design with the best posterior mean among those that are likely to be feasible.
+
+    It is None until two target results give the model a scale, if no design is likely to be feasible, and
+    with several objectives, which have no one best design.
+    """
+    problem, space = dataset.problem, dataset.problem.space
+    best = dataset.best_points(8)[:, :-1]
+    if len(best) < 2 or not space.dimension or len(problem.objectives) > 1:
+        return None
+    try:
+        with one_thread():
+            belief = cautious(ModelManager(surrogate, dataset).update(), dataset)
+            rng = np.random.default_rng(0)
+            box = Box(np.zeros(space.dimension), np.ones(space.dimension))
+            near = candidate_pool.perturbed_candidates(space, box, best, _CANDIDATES, rng)
+            units = np.concatenate(
+                [best, near, candidate_pool.uniform_candidates(space, box, _CANDIDATES, rng)]
+            )
+
+            def score(views: Sequence[PosteriorView]) -> Tensor:
+                return -views[0].moments()[0]
+
+            starts = units[score(belief.views(tensor(units))).argsort(descending=True)[:4].numpy()]
+            minima = optimize_acquisition(score, belief, starts, box.low, box.high, space.ordered, 50)
+            units = np.concatenate([space.snap(minima), units])
+            views = belief.views(tensor(units))
+            mean, variance = views[0].moments()
+            likely = np.broadcast_to(np.asarray(belief.log_feasibility(views)) > np.log(0.5), len(units))
+    except FitError as error:
+        logger.warning("There is no estimate: %s.", error)
+        return None
+    for row in mean.argsort().tolist():
+        if likely[row] and problem.allows(x := space.decode(units[row])):
+            return Estimate(x, *_interval(problem, belief, mean[row], variance[row]))
+    return None
+
+
+def choose_best(surrogate: Surrogate, dataset: Dataset, trials: Sequence[Trial]) -> Prediction | None:
+    """The one of these target trials with the best posterior mean. None until the model has a scale."""
+    problem = dataset.problem
+    if not trials or np.sum(dataset.usable & dataset.at_target) < 2 or not problem.space.dimension:
+        return None
+    try:
+        with one_thread():
+            belief = ModelManager(surrogate, dataset).update()
+            points = at_level(
+                tensor(np.array([problem.space.encode(trial.x) for trial in trials])), belief.target
+            )
+            row = int(belief.objective.mean(points).argmin())
+            mean, variance = belief.objective.moments(points[row, None])
+    except FitError as error:
+        logger.warning(
+            "The best trial is chosen by its observed value, which owes something to luck: %s.", error
+        )
+        return None
+    return Prediction(trials[row].id, *_interval(problem, belief, mean[0], variance[0]))
+
+
+def _interval(problem: Problem, belief: Belief, mean: Tensor, variance: Tensor) -> tuple[float, float, float]:
+    """The first objective's median and the ends of its 95% interval, in its own units."""
+    quantiles = mean + variance.sqrt() * tensor([-1.96, 0, 1.96])
+    own = problem.sign(problem.objective) * belief.objective.warp.invert(quantiles, belief.target)
+    low, value, high = sorted(own.tolist())
+    return value, low, high

@@ -1,1 +1,0 @@
-"""The journal, campaign files, tables in and out, and the MLflow mirror."""

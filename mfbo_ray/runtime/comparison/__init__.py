@@ -1,0 +1,1 @@
+"""Running several strategies over seeds, each campaign as one Ray task."""

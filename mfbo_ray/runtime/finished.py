@@ -1,0 +1,103 @@
+"""A campaign that is started again with nothing left to run. Answering it needs neither torch nor Ray."""
+
+import contextlib
+import json
+import math
+import shlex
+from collections.abc import Sequence
+from dataclasses import replace
+
+from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.formatting import number
+from mfbo_ray.problem.result import STOP_REASONS, Result
+from mfbo_ray.problem.trial import ADDED, exact
+from mfbo_ray.runtime.callbacks import Watcher
+from mfbo_ray.storage import folder
+from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.storage.problem_schema import problem_schema
+from mfbo_ray.storage.settings import Settings, without_defaults
+from mfbo_ray.tables.row_parser import Row
+from mfbo_ray.tracking.launcher import SyncProcess, is_synced
+
+#: The stop reasons that another session with the same settings would meet again.
+FINAL = ("budget", "max_trials", "exhausted")
+
+
+def reason_to_stop(campaign: Campaign, problem: Problem, settings: Settings) -> str | None:
+    """Why a session with these settings could start no trial, if the journal alone shows that."""
+    last, result = campaign.stop_reason, replace(campaign.result(), budget=settings.budget)
+    if last not in FINAL or settings.budget < (problem.target.cost or 0):
+        return None
+    if last == "exhausted":
+        coded = any("function" in rule for rule in campaign.problem_schema.get("known", []))
+        return last if _is_unchanged(campaign, problem, settings) and not coded else None
+    if _lacks_budget(result) or (last == "budget" and settings.budget <= campaign.settings["budget"]):
+        return "budget"
+    return "max_trials" if _launched(result) >= (settings.max_trials or math.inf) else None
+
+
+def advice(campaign: Campaign, reason: str, settings: Settings) -> str:
+    """The message that says why nothing runs, and how to go on."""
+    result = replace(campaign.result(), budget=settings.budget)
+    said = f"Nothing to run: {STOP_REASONS[reason]}"
+    if reason == "exhausted":
+        return f"{said}. To search further, widen the variables, and start a new folder with --data."
+    raised: dict[str, float] = {}
+    if reason == "budget" or _lacks_budget(result):
+        raised["budget"] = math.ceil(2 * max(result.spent, settings.budget))
+    if _launched(result) >= (settings.max_trials or math.inf):
+        raised["max_trials"] = 2 * _launched(result)
+    if reason == "budget":
+        said += f" ({number(result.spent)} of {number(settings.budget)}, with no room for a target run)"
+    call = ", ".join(f"{name}={value}" for name, value in raised.items())
+    if campaign.source is None:
+        return f"{said}. To go on, raise the total, as in optimize(..., {call})."
+    flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in raised.items())
+    command = f"mfbo-ray resume {shlex.quote(str(campaign.directory))} {flags}"
+    return f"{said}. To go on, raise the total, as in: {command} (in Python, {call})"
+
+
+def reopen(
+    campaign: Campaign,
+    reason: str,
+    problem: Problem,
+    settings: Settings,
+    data: Sequence[Row],
+    watcher: Watcher | None,
+) -> Result | None:
+    """Journal what is new in the settings or the solver's files, and let MLflow catch up if it may lag.
+
+    It returns None, and does nothing, if new data or a new strategy or problem need the model.
+    """
+    with folder.claimed(campaign.directory, problem):
+        if campaign.refresh() or not _is_unchanged(campaign, problem, settings):
+            return None
+        if any(folder.added(problem, data, list(campaign.trials.values()))):
+            return None
+        settings = replace(settings, strategy=campaign.settings["strategy"])
+        estimate = campaign.estimate
+        campaign = folder.begin(campaign.directory, problem, settings, [], idle=True)
+        folder.end(campaign, reason, estimate)
+        if not is_synced(campaign, settings.tracking_uri):
+
+            def tick(left: int | None) -> bool:
+                if watcher:
+                    watcher.syncing(left)
+                return True
+
+            with contextlib.closing(SyncProcess(campaign, settings.tracking_uri)) as mirror:
+                mirror.finish(tick)
+    return campaign.result(problem)
+
+
+def _is_unchanged(campaign: Campaign, problem: Problem, settings: Settings) -> bool:
+    same = without_defaults(settings.strategy) == without_defaults(campaign.settings["strategy"])
+    return same and json.loads(json.dumps(problem_schema(problem))) == campaign.problem_schema
+
+
+def _lacks_budget(result: Result) -> bool:
+    return exact(result.budget) - exact(result.spent) < exact(result.problem.target.cost or 0)
+
+
+def _launched(result: Result) -> int:
+    return sum(trial.origin != ADDED and trial.status != "cancelled" for trial in result.trials)

@@ -1,0 +1,263 @@
+"""The Ray that a campaign runs on: the caller's, a cluster's, or an embedded one."""
+
+import contextlib
+import faulthandler
+import logging
+import math
+import os
+import random
+import secrets
+import shutil
+import signal
+import tempfile
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import psutil
+import ray
+from ray._private import ray_constants, services, state, utils
+
+from mfbo_ray.problem.errors import CampaignError, InputError
+from mfbo_ray.problem.fidelities import Fidelity
+from mfbo_ray.runtime.ray_backend.placement import Resources, fits
+
+logger = logging.getLogger(__name__)
+
+_LONGEST_TEMP = 42  # A socket's path has 107 bytes at most, and Ray adds up to 65.
+_STARTS = 3
+_JOIN_TIMEOUT = 5.0  # Seconds that nodes get to join, before a fidelity that fits none is refused.
+
+
+def live_nodes() -> dict[str, Resources]:
+    return {node["NodeID"]: node["Resources"] for node in ray.nodes() if node["Alive"]}
+
+
+def node_types() -> list[Resources]:
+    """The kinds of node that an autoscaler could add."""
+    config = state.state.get_cluster_config()
+    return [dict(group.resources) for group in config.node_group_configs if group.max_count] if config else []
+
+
+def allotted_cores() -> int:
+    """The cores that this process may use, by its affinity, its container and Slurm."""
+    counts = [int(utils.get_num_cpus(override_docker_cpu_warning=True))]
+    if hasattr(os, "sched_getaffinity"):
+        counts.append(len(os.sched_getaffinity(0)))
+    slurm = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE") or ""
+    return max(min([*counts, *([int(slurm)] if slurm.isdigit() else [])]), 1)
+
+
+def is_embedded(address: str | None) -> bool:
+    return address in (None, "local") and not ray.is_initialized()
+
+
+def check_address(address: str | None) -> None:
+    if address and "://" in address:
+        raise InputError(
+            f"address {address!r} is not a cluster's own, and the coordinator must run beside the campaign's "
+            f"folder. Start the campaign on a node of the cluster, with the address 'auto' or HOST:6379."
+        )
+
+
+@contextlib.contextmanager
+def connected(address: str | None, fidelities: Sequence[Fidelity], workers: int | None) -> Iterator[None]:
+    """A Ray that can run every fidelity. One that the caller started is used, and left as it was."""
+    with contextlib.ExitStack() as stack:
+        if is_embedded(address):
+            _start_embedded(stack, _size(fidelities, workers))
+        elif not ray.is_initialized():
+            stack.callback(_shutdown)
+            _init(address=address)
+        _check_resources(fidelities, 0 if address is None else _JOIN_TIMEOUT)
+        yield
+
+
+def _start_embedded(stack: contextlib.ExitStack, options: dict[str, Any]) -> None:
+    """Start the embedded Ray, and try again if that times out.
+
+    Ray gives its processes a fixed 30 s, which a busy machine or a cold network disk can miss.
+    """
+    for left in reversed(range(_STARTS)):
+        try:
+            stack.enter_context(embedded(**options))
+            break
+        except CampaignError as error:
+            if not left or "timed out" not in str(error):
+                raise
+            logger.warning("The embedded Ray was too slow to start. Trying again.")
+
+
+@contextlib.contextmanager
+def embedded(**options: Any) -> Iterator[None]:
+    """A private Ray that listens on loopback only, contacts nothing outside, and is gone afterwards."""
+    base = tempfile.gettempdir()
+    temp = tempfile.mkdtemp(
+        prefix="ray", dir=base if len(os.fsencode(base)) + 12 <= _LONGEST_TEMP else "/tmp"
+    )
+    quiet = {
+        ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR: "0",
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "MLFLOW_DISABLE_TELEMETRY": os.environ.get("MLFLOW_DISABLE_TELEMETRY", "true"),
+    }
+    # Naming a resource skips its detection, which for TPUs asks a cloud's metadata service.
+    options["resources"] = {"TPU": 0, **options.get("resources", {})}
+    _make_token()
+    before = set(psutil.Process().children())
+    own: set[psutil.Process] = set()
+    try:
+        # Ray has no switches for these two. Once imported, it binds the LAN address unless the constant
+        # says otherwise; and its API server asks cloud metadata addresses even with usage statistics off.
+        with (
+            patch.dict(os.environ, quiet),
+            patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False),
+            patch.object(services, "start_api_server", lambda *_, **__: (None, None)),
+        ):
+            try:
+                _init(address="local", include_dashboard=False, _temp_dir=temp, **options)
+            finally:
+                own = {child for child in set(psutil.Process().children()) - before if _mentions(child, temp)}
+        yield
+    finally:
+        for process in list(own):
+            with contextlib.suppress(psutil.Error):
+                own.update(process.children(recursive=True))
+        _shutdown()
+        _end(own)
+        shutil.rmtree(temp, ignore_errors=True)
+
+
+def _make_token() -> None:
+    """Create the user's Ray authentication token, wherever Ray would create one.
+
+    Ray itself would print a line from its C++ log that looks like a fault.
+    """
+    given = {"RAY_AUTH_TOKEN", "RAY_AUTH_TOKEN_PATH"} & set(os.environ)
+    if given or os.environ.get("RAY_AUTH_MODE", "token") != "token":
+        return
+    with contextlib.suppress(OSError, RuntimeError):  # It exists, or there is no home: Ray sees to that.
+        (home := Path.home() / ".ray").mkdir(mode=0o700, exist_ok=True)
+        with tempfile.NamedTemporaryFile("w", dir=home) as staged:  # Private, and whole before it is seen.
+            print(secrets.token_hex(32), end="", file=staged, flush=True)
+            os.link(staged.name, home / "auth_token")
+
+
+@contextlib.contextmanager
+def _preserving_process_state() -> Iterator[None]:
+    """Restore the state of `random`, the SIGTERM handler and faulthandler afterwards.
+
+    Ray draws from the program's own random numbers, and puts in handlers for SIGTERM and for crashes.
+    """
+    random_state, handler, tracing = (
+        random.getstate(),
+        signal.getsignal(signal.SIGTERM),
+        faulthandler.is_enabled(),
+    )
+    try:
+        yield
+    finally:
+        random.setstate(random_state)
+        if not tracing:
+            faulthandler.disable()
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, handler)
+
+
+def _shutdown() -> None:
+    with _preserving_process_state():
+        ray.shutdown()
+
+
+def _init(**options: Any) -> None:
+    # Under `uv run`, Ray would upload the working folder and start every worker through uv.
+    through_uv = ray_constants.env_bool("RAY_ENABLE_UV_RUN_RUNTIME_ENV", False)
+    try:
+        with (
+            _preserving_process_state(),
+            patch.object(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", through_uv),
+        ):
+            ray.init(log_to_driver=False, logging_level=logging.ERROR, configure_logging=False, **options)
+    except Exception as error:  # Ray raises a plain Exception for some of these.
+        if options["address"] == "local":
+            raise CampaignError(f"the embedded Ray did not start: {error}") from error
+        raise CampaignError(
+            f"cannot join the Ray cluster at {options['address']}: {' '.join(str(error).split())[:400]} "
+            f"Check that it runs, that this machine is one of its nodes, and that RAY_AUTH_TOKEN holds "
+            f"its token."
+        ) from error
+
+
+def _size(fidelities: Sequence[Fidelity], workers: int | None) -> dict[str, Any]:
+    cores, widest = allotted_cores(), max(fidelity.cpus for fidelity in fidelities)
+    cpus = max(math.ceil(widest * workers) if workers else max(cores, math.ceil(widest)), 1)
+    if cpus > cores:
+        logger.warning(
+            "The trials may hold %d CPUs at once, but %d are available here: they will share.", cpus, cores
+        )
+    slots = workers or math.ceil(cpus / min(fidelity.cores for fidelity in fidelities))
+    names = {name for fidelity in fidelities for name in fidelity.resources}
+    resources = {name: math.ceil(slots * max(f.resources.get(name, 0) for f in fidelities)) for name in names}
+    # Ray would start a process for each CPU, though a wide trial needs one.
+    prestart = (
+        {} if cpus <= 2 * slots else {"prestart_worker_first_driver": False, "enable_worker_prestart": False}
+    )
+    return {
+        "num_cpus": cpus,
+        "resources": resources,
+        "object_store_memory": 2**28,
+        # Ray prints a warning when it has four times this many processes, which by default is the cores.
+        "_system_config": {**prestart, "worker_maximum_startup_concurrency": max(cores, slots // 2 + 3)},
+    }
+
+
+def _check_resources(fidelities: Sequence[Fidelity], timeout: float) -> None:
+    deadline = time.monotonic() + timeout
+    for fidelity in fidelities:
+        while not any(fits(fidelity.needs, has) for has in [*live_nodes().values(), *node_types()]):
+            if time.monotonic() >= deadline:
+                most = {
+                    name: max(has.get(name, 0) for has in live_nodes().values()) for name in fidelity.needs
+                }
+                raise InputError(
+                    f"fidelity {fidelity.name!r} needs {_spell(fidelity.needs)} on one node, but no node has "
+                    f"more than {_spell(most)}. Lower its cpus, gpus, memory or resources, or add such "
+                    f"a node."
+                )
+            time.sleep(0.5)
+
+
+def _spell(resources: Resources) -> str:
+    return ", ".join(
+        f"{n / 1e9:.3g} GB of memory" if name == "memory" else f"{n:g} {name}"
+        for name, n in resources.items()
+    )
+
+
+def _mentions(process: psutil.Process, temp: str) -> bool:
+    try:
+        return any(temp in argument for argument in process.cmdline())
+    except psutil.Error:
+        return False
+
+
+def _end(processes: set[psutil.Process]) -> None:
+    """Wait for the processes to end, and kill those that remain after a second.
+
+    Ray's shutdown does not wait for its processes, nor for what they started.
+    """
+
+    def alive(process: psutil.Process) -> bool:
+        try:
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+        except psutil.Error:
+            return False
+
+    began = time.monotonic()
+    while (processes := set(filter(alive, processes))) and time.monotonic() < began + 10:
+        for process in processes if time.monotonic() > began + 1 else ():
+            with contextlib.suppress(psutil.Error):
+                process.kill()
+        time.sleep(0.02)

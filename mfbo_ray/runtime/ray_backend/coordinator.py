@@ -1,0 +1,111 @@
+"""The actor that owns the optimizer, the pending trials and the journal."""
+
+import logging
+import pickle
+import queue
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from mfbo_ray.optimizer.ask_tell import Optimizer
+from mfbo_ray.problem.errors import CampaignError
+from mfbo_ray.problem.trial import Trial
+from mfbo_ray.runtime.dispatcher import Dispatcher
+from mfbo_ray.runtime.ray_backend.file_transfer import FileBundle
+from mfbo_ray.runtime.ray_backend.task_owner import RayPool
+from mfbo_ray.runtime.threaded_optimizer import ThreadedOptimizer
+from mfbo_ray.storage.campaign_state import best_events, end_event, trial_event, trial_from
+from mfbo_ray.storage.journal import Event, JournalWriter, event
+
+
+class _Notes(logging.Handler):
+    """A logging handler that turns warnings, from any thread, into events. One that repeats is kept once."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self._queue: queue.SimpleQueue[Event] = queue.SimpleQueue()
+        self._last = ""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.getMessage() != self._last:
+            self._last = record.getMessage()
+            self._queue.put(event("note", text=self._last))
+
+    def drain(self) -> list[Event]:
+        return [self._queue.get() for _ in range(self._queue.qsize())]
+
+
+class _NoisyBest:
+    """Chooses a noisy campaign's best trial in another thread, so that a running or killed one has it."""
+
+    def __init__(self, optimizer: Optimizer) -> None:
+        self._optimizer = optimizer
+        self._thread = ThreadPoolExecutor(1, "best")
+        self._job: Future[list[Event]] | None = None
+        self._results = self._chosen_at = 0
+
+    def poll(self, trials: Sequence[Trial]) -> list[Event]:
+        """The events of a finished choice. Another starts when the target's results grow by a tenth."""
+        problem, events = self._optimizer.problem, []
+        self._results += sum(t.status == "done" and t.fidelity == problem.target.name for t in trials)
+        if self._job and self._job.done():
+            events, self._job = self._job.result(), None
+        if problem.noisy and not self._job and self._results > 1.1 * self._chosen_at:
+            self._job, self._chosen_at = (
+                self._thread.submit(best_events, self._optimizer.result()),
+                self._results,
+            )
+        return events
+
+
+class Coordinator:
+    """The Ray actor that runs the optimizer and the dispatch loop, and writes the journal.
+
+    Everything that it knows comes from the journal, so a new one can take a dead one's place.
+    """
+
+    def __init__(self) -> None:
+        self._stops = 0
+
+    def stop(self, requests: int) -> None:
+        self._stops = max(self._stops, requests)
+
+    def run(
+        self, directory: Path, file_bundle: FileBundle, definition: bytes, task_owner: Any, stops: int
+    ) -> str | None:
+        """Run the campaign to its end. Returns the message of an error that ended it early.
+
+        `definition` holds the problem, strategy and settings, pickled, as they may need the user's modules.
+        """
+        self.stop(stops)
+        file_bundle.join_path({})
+        problem, strategy, settings = pickle.loads(definition)
+        notes = _Notes()
+        logging.getLogger("mfbo_ray").addHandler(notes)
+        try:
+            with JournalWriter(directory) as journal:
+
+                def write(trials: Sequence[Trial]) -> None:
+                    journal.append([*map(trial_event, trials), *best.poll(trials), *notes.drain()])
+
+                optimizer = ThreadedOptimizer(problem, strategy, settings, ThreadPoolExecutor(1, "refit"))
+                best = _NoisyBest(optimizer)
+                optimizer.replay(trial_from(entry) for entry in journal.events if entry["event"] == "trial")
+                journal.append([now := event("coordinator", parts=optimizer.parts)])
+                elapsed = now["time"] - _first_dispatch([*journal.events, now])
+                journal.events.clear()
+                pool = RayPool(task_owner)
+                reason = Dispatcher(optimizer, pool, settings, write, lambda: self._stops, elapsed).run()
+                result, hurry = optimizer.result(), self._stops > 1
+                estimate, chosen = (None, []) if hurry else (result.estimate, best_events(result))
+                journal.append([*chosen, *notes.drain(), end_event(reason, estimate)])
+        except CampaignError as error:
+            return str(error)
+        return None
+
+
+def _first_dispatch(events: list[Event]) -> float:
+    """When this session's first coordinator began: `max_seconds` counts from then."""
+    session = max(index for index, entry in enumerate(events) if entry["event"] == "session")
+    return next(entry["time"] for entry in events[session:] if entry["event"] == "coordinator")

@@ -1,0 +1,196 @@
+"""One session of a campaign, as the driver sees it: the folder, the actors, and the mirror."""
+
+import contextlib
+import logging
+import math
+import time
+import uuid
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from mfbo_ray.optimizer.strategy import Strategy
+from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.errors import CampaignError
+from mfbo_ray.problem.result import Result
+from mfbo_ray.runtime.callbacks import Callback, CallbackRunner, Watcher
+from mfbo_ray.runtime.ray_backend import cluster
+from mfbo_ray.runtime.ray_backend.coordinator import Coordinator
+from mfbo_ray.runtime.ray_backend.file_transfer import FileBundle, pickled
+from mfbo_ray.runtime.ray_backend.task_owner import TaskOwner
+from mfbo_ray.runtime.ray_backend.worker import Job
+from mfbo_ray.simulators.base import Simulator
+from mfbo_ray.storage import folder
+from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.storage.settings import Settings
+from mfbo_ray.storage.stop_requests import StopRequests
+from mfbo_ray.tables.row_parser import Row
+from mfbo_ray.tracking.launcher import SyncProcess
+
+logger = logging.getLogger(__name__)
+
+_TICK = 0.1
+_RESTARTS = 5  # In a row, with no trial ending in between.
+_STOP_TIMEOUT = 5.0  # Seconds that a coordinator has to stop at once, before it is killed.
+
+
+class Session:
+    """One session of a campaign on Ray, which starts and supervises the actors and the MLflow mirror.
+
+    The constructor refuses whatever cannot be sent to Ray's processes. `run` starts them.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        strategy: Strategy,
+        settings: Settings,
+        data: Sequence[Row],
+        watcher: Watcher | None,
+        callback: Callback | None = None,
+    ) -> None:
+        self.problem = problem
+        self.settings = settings
+        self.data = data
+        self.watcher = watcher
+        self._callback_runner = CallbackRunner(callback)
+        self._evaluate = pickled(problem.evaluate, "evaluate")
+        definition = replace(problem, evaluate=None), strategy, replace(settings, tracking_uri=None)
+        self._definition = pickled(definition, "known, or the strategy,")
+
+    def run(self, directory: Path) -> Result:
+        problem, settings, stops = self.problem, self.settings, StopRequests(directory)
+        file_bundle = FileBundle.gather(
+            problem.evaluate.folders() if isinstance(problem.evaluate, Simulator) else []
+        )
+        job = Job(
+            uuid.uuid4().hex,
+            directory,
+            self._evaluate,
+            problem.outputs,
+            settings.keep,
+            file_bundle,
+            problem.target.name,
+            tuple(problem.objectives),
+        )
+        with (
+            folder.claimed(directory, problem),
+            stops.listening(),
+            contextlib.ExitStack() as after_ray,
+            cluster.connected(settings.address, problem.fidelities, settings.workers),
+        ):
+            campaign = folder.begin(directory, problem, settings, self.data)
+            self._callback_runner.skip(campaign)
+            mirror = SyncProcess(campaign, settings.tracking_uri)
+            after_ray.callback(self._catch_up, mirror, stops)
+            try:
+                with folder.marked(job.marker):
+                    self._supervise(campaign, job, stops, mirror)
+            finally:
+                folder.end(campaign, "interrupted" if stops.count else "error")
+            folder.record_edits(campaign, problem)
+            self._callback_runner.call(campaign)
+        if self._callback_runner.error:
+            raise self._callback_runner.error
+        if failure := folder.first_failure(campaign):
+            logger.warning("%s", failure)
+        return campaign.result(problem)
+
+    def _supervise(self, campaign: Campaign, job: Job, stops: StopRequests, mirror: SyncProcess) -> None:
+        """Run a coordinator to the campaign's end, and replace it or the `TaskOwner` if either dies."""
+        here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
+        options: dict[str, Any] = {"num_cpus": 0, "scheduling_strategy": here}
+        programs = isinstance(self.problem.evaluate, Simulator)
+        task_owner, restarts, finished = None, 0, len(campaign.finished)
+        with contextlib.ExitStack() as actors:
+            while True:
+                if task_owner is None or not _is_alive(task_owner):
+                    arguments = job, list(self.problem.fidelities), self.settings.workers, programs
+                    task_owner = ray.remote(TaskOwner).options(**options).remote(*arguments)
+                    actors.callback(_close, task_owner)
+                coordinator: Any = ray.remote(Coordinator).options(max_concurrency=2, **options).remote()
+                try:
+                    call = coordinator.run.remote(
+                        job.directory, job.file_bundle, self._definition, task_owner, stops.count
+                    )
+                    if not self._follow(campaign, coordinator, call, stops, mirror):
+                        return
+                    if message := ray.get(call):
+                        raise CampaignError(message)
+                    return
+                except ray.exceptions.RayError as error:
+                    if stops.count or campaign.stop_reason:
+                        return
+                    restarts = 1 if len(campaign.finished) > finished else restarts + 1
+                    finished = len(campaign.finished)
+                    cause = getattr(error, "cause", None)
+                    if restarts > _RESTARTS or (cause and not isinstance(cause, ray.exceptions.RayError)):
+                        raise CampaignError(
+                            f"the coordinator failed. The journal is intact.\n{error}"
+                        ) from None
+                    logger.warning("The coordinator was lost, and restarts from the journal.")
+                finally:
+                    ray.kill(coordinator)
+
+    def _follow(
+        self, campaign: Campaign, coordinator: Any, call: Any, stops: StopRequests, mirror: SyncProcess
+    ) -> bool:
+        """Pass on notes and requests to stop until the call ends. False if it would not stop when told."""
+        told, deadline = 0, math.inf
+        while time.monotonic() < deadline:
+            over = ray.wait([call], timeout=_TICK)[0]
+            for entry in campaign.refresh():
+                if entry["event"] == "note":
+                    logger.warning("%s", entry["text"])
+            if self.watcher:
+                self.watcher.running(campaign)
+            if over:
+                return True
+            self._callback_runner.call(campaign)
+            if self._callback_runner.stopped:
+                stops.ask_once()
+            if stops.count > told:
+                told = stops.count
+                coordinator.stop.remote(told)
+                grace = self.settings.grace if told == 1 else 0
+                deadline = min(deadline, time.monotonic() + grace + _STOP_TIMEOUT)
+                logger.log(
+                    logging.INFO if self._callback_runner.stopped and told == 1 else logging.WARNING,
+                    f"Stopping: running trials have {grace:g} s to finish. Ask again to stop at once."
+                    if grace
+                    else "Stopping at once. Resuming will run the unfinished trials again.",
+                )
+            mirror.keep_alive()
+        return False
+
+    def _catch_up(self, mirror: SyncProcess, stops: StopRequests) -> None:
+        """Wait for MLflow to catch up with the journal.
+
+        A further request to stop cuts the wait short, and one to stop at once leaves it little time.
+        """
+        before = stops.count
+        deadline = time.monotonic() + (2 * _STOP_TIMEOUT if before > 1 else math.inf)
+
+        def tick(left: int | None) -> bool:
+            if self.watcher:
+                self.watcher.syncing(left)
+            return stops.count == before and time.monotonic() < deadline
+
+        mirror.finish(tick)
+
+
+def _is_alive(task_owner: Any) -> bool:
+    try:
+        ray.get(task_owner.take_over.remote([]))
+    except ray.exceptions.RayError:
+        return False
+    return True
+
+
+def _close(task_owner: Any) -> None:
+    ray.wait([task_owner.close.remote()], timeout=10)
+    ray.kill(task_owner)

@@ -1,0 +1,273 @@
+"""The actor that owns the running attempts.
+
+Ray kills a task when its owner dies. So the coordinator, which may be killed and restarted, does not
+own them: this small actor does, and holds each report until the coordinator has journaled it. It
+belongs to the driver, so no attempt outlives that.
+"""
+
+import asyncio
+import contextlib
+import io
+import tarfile
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from mfbo_ray.problem.errors import CampaignError
+from mfbo_ray.problem.fidelities import Fidelity, family
+from mfbo_ray.problem.trial import Trial
+from mfbo_ray.runtime.pool import Lost, PoolEvents
+from mfbo_ray.runtime.ray_backend import cluster, placement, worker
+from mfbo_ray.simulators.attempt import Outcome, trial_folder
+
+# Seconds past its time limit after which an attempt that has not ended itself loses its worker.
+_FUNCTION_OVERTIME, _PROGRAM_OVERTIME = 2.0, 60.0
+_NODE_REFRESH = 1.0  # Seconds between looks at the cluster's nodes.
+_AVOID_DEAD_NODE = 600.0  # Seconds for which new attempts name a dead node, to keep off Ray's queue for it.
+_REPLAN = 15.0  # Seconds after which an attempt that still avoids nodes is planned anew.
+
+
+@dataclass
+class _Attempt:
+    trial: Trial
+    fidelity: Fidelity
+    ref: Any = None
+    submitted: float = 0
+    avoids: bool = False
+    node: str | None = None
+    started: float = 0
+
+
+class TaskOwner:
+    """The Ray actor that submits attempts as tasks, and holds their reports for the coordinator.
+
+    `workers` bounds the trials at once; with None the cluster's resources do. `programs` says that the
+    simulator is a `Simulator`, which keeps its own time limit.
+    """
+
+    def __init__(
+        self, job: worker.Job, fidelities: Sequence[Fidelity], workers: int | None, programs: bool
+    ) -> None:
+        self._job = job
+        self._job_ref = ray.put(job)
+        self._fidelities = {family(fidelity.name): fidelity for fidelity in fidelities}
+        self._workers = workers
+        self._overtime = _PROGRAM_OVERTIME if programs else _FUNCTION_OVERTIME
+        self._attempts: dict[int, _Attempt] = {}
+        self._reports: dict[int, Outcome | Lost] = {}
+        self._notes: list[str] = []
+        self._fatal: str | None = None
+        self._wakeup = asyncio.Event()
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._bundle: list[Any] = []
+        self._used_nodes: set[str] = set()
+        self._unschedulable: set[str] = set()
+        self._nodes: dict[str, placement.Resources] = {}
+        self._dead: dict[str, float] = {}
+        self._refreshed = 0.0
+        self._refresh_nodes()
+
+    async def take_over(self, trials: Sequence[int]) -> set[int]:
+        for number in trials:
+            if number not in self._attempts and (outcome := self._saved(number)):
+                self._reports[number] = outcome
+        return {*self._attempts, *self._reports} & set(trials)
+
+    async def exchange(
+        self, acknowledged: Sequence[int], start: Sequence[Trial], timeout: float
+    ) -> PoolEvents:
+        for trial in start:
+            if isinstance(self._reports.get(trial.id), Lost) or trial.id in acknowledged:
+                self._reports.pop(trial.id, None)
+            if trial.id not in self._attempts and trial.id not in self._reports:
+                self._attempts[trial.id] = _Attempt(trial, self._fidelities[family(trial.fidelity)])
+        if start:
+            self._schedule()
+        for number in set(acknowledged) - set(self._attempts):
+            self._reports.pop(number, None)
+            with contextlib.suppress(OSError):
+                Outcome.forget(trial_folder(self._job.directory, number))
+        if not self._reports and timeout:
+            self._wakeup.clear()
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._wakeup.wait(), timeout)
+        if time.monotonic() > self._refreshed + _NODE_REFRESH:
+            self._refresh_nodes()
+            self._check_attempts()
+        room = self._schedule()
+        notes, self._notes = self._notes, []
+        return PoolEvents(list(self._reports.values()), room, notes, self._fatal)
+
+    async def started(self, number: int, node: str) -> None:
+        self._used_nodes.add(node)
+        if attempt := self._attempts.get(number):
+            attempt.node, attempt.started = node, time.time()
+
+    async def cancel(self) -> None:
+        for number, attempt in list(self._attempts.items()):
+            self._drop(attempt)
+            if outcome := self._saved(number):
+                self._reports[number] = outcome
+
+    async def close(self) -> None:
+        await self.cancel()
+        own = ray.get_runtime_context().get_node_id()
+        affinities = [
+            NodeAffinitySchedulingStrategy(n, soft=False) for n in self._used_nodes & set(self._nodes) - {own}
+        ]
+        cleanups = [
+            worker.remove_scratch.options(scheduling_strategy=affinity).remote(self._job_ref)
+            for affinity in affinities
+        ]
+        await asyncio.gather(*cleanups, return_exceptions=True)
+
+    def _schedule(self) -> int:
+        """Submit the attempts that may go. Returns the room for more."""
+        attempts = list(self._attempts.values())
+        waiting = [attempt for attempt in attempts if attempt.node is None]
+        plan = placement.plan(
+            self._nodes,
+            [(a.node, a.fidelity.needs) for a in attempts if a.node is not None],
+            [attempt.fidelity.needs for attempt in waiting],
+            [fidelity.needs for fidelity in self._fidelities.values()],
+        )
+        for attempt, avoid in zip(waiting, plan.avoid, strict=True):
+            if attempt.ref is None and avoid is not None:
+                self._submit(attempt, avoid)
+        if self._workers is None:  # With nothing to run on, one waiting trial asks an autoscaler for a node.
+            return max(plan.room, not attempts)
+        limit = self._workers - len(attempts)
+        unbounded = self._autoscaling or not all(fidelity.needs for fidelity in self._fidelities.values())
+        return limit if unbounded else min(limit, max(plan.room, not attempts))
+
+    def _submit(self, attempt: _Attempt, avoid: set[str]) -> None:
+        fidelity = attempt.fidelity
+        options: dict[str, Any] = {"num_cpus": fidelity.cpus, "resources": dict(fidelity.resources)}
+        if fidelity.gpus:
+            options["num_gpus"] = fidelity.gpus
+        if fidelity.memory:
+            options["memory"] = int(fidelity.memory)
+        if excluded := sorted({*avoid, *self._dead}):
+            options["label_selector"] = {"ray.io/node-id": f"!in({','.join(excluded)})"}
+        task = worker.simulate_once if fidelity.gpus else worker.simulate
+        me = ray.get_runtime_context().current_actor
+        attempt.ref = task.options(**options).remote(self._job_ref, attempt.trial, fidelity, me, self._bundle)
+        attempt.submitted, attempt.avoids = time.monotonic(), bool(avoid)
+        watcher = asyncio.create_task(self._watch(attempt))
+        self._tasks.add(watcher)
+        watcher.add_done_callback(self._tasks.discard)
+
+    async def _watch(self, attempt: _Attempt) -> None:
+        number, ref = attempt.trial.id, attempt.ref
+        try:
+            reply: worker.AttemptReply = await ref
+        except (Exception, asyncio.CancelledError) as error:
+            cause = getattr(error, "cause", None) or error
+            reason = f"{type(cause).__name__}: {' '.join(str(cause).split())[:300]}"
+            if attempt.ref is ref:
+                self._report(
+                    attempt, self._saved(number) or Lost(number, f"its worker or node died ({reason})")
+                )
+            return
+        if attempt.ref is not ref:
+            return
+        try:
+            if reply.outcome is not None:
+                self._keep_files(number, reply.files)
+                self._report(attempt, reply.outcome)
+            elif reply.lacks_files:
+                self._bundle = self._bundle or [ray.put(self._job.file_bundle.pack())]
+                attempt.ref = None
+                self._schedule()
+            else:
+                raise CampaignError(reply.fatal)
+        except (CampaignError, OSError) as error:
+            self._fatal = str(error)
+            self._wakeup.set()
+
+    def _keep_files(self, number: int, files: bytes) -> None:
+        try:
+            if files:
+                with tarfile.open(fileobj=io.BytesIO(files)) as archive:
+                    archive.extractall(trial_folder(self._job.directory, number), filter="data")
+        except (OSError, tarfile.TarError) as error:
+            self._notes.append(f"The files of trial {number} could not be kept: {error}")
+
+    def _report(self, attempt: _Attempt, report: Outcome | Lost) -> None:
+        self._attempts.pop(attempt.trial.id, None)
+        self._reports[attempt.trial.id] = report
+        self._wakeup.set()
+
+    def _drop(self, attempt: _Attempt) -> None:
+        del self._attempts[attempt.trial.id]
+        ref, attempt.ref = attempt.ref, None
+        if ref is not None:
+            ray.cancel(ref, force=True)
+
+    def _saved(self, number: int) -> Outcome | None:
+        return Outcome.saved(trial_folder(self._job.directory, number))
+
+    def _refresh_nodes(self) -> None:
+        before, self._nodes, growth = self._nodes, cluster.live_nodes(), cluster.node_types()
+        self._autoscaling, self._refreshed = bool(growth), time.monotonic()
+        self._dead = {
+            node: when for node, when in self._dead.items() if when > self._refreshed - _AVOID_DEAD_NODE
+        }
+        self._dead |= dict.fromkeys(set(before) - set(self._nodes), self._refreshed)
+        kinds = [*self._nodes.values(), *growth]
+        unschedulable = {
+            n for n, f in self._fidelities.items() if not any(placement.fits(f.needs, k) for k in kinds)
+        }
+        self._notes += [
+            f"No node can run {name!r} now. Its trials wait for one."
+            for name in unschedulable - self._unschedulable
+        ]
+        self._unschedulable = unschedulable
+
+    def _check_attempts(self) -> None:
+        """Resubmit attempts that are stuck in the queue, and end those on dead nodes or past their limit.
+
+        When a node is cut off, Ray's calls to it hang: both its tasks, and requests for its workers.
+        """
+        last_death = max(self._dead.values(), default=0)
+        for number, attempt in list(self._attempts.items()):
+            limit, ran = attempt.fidelity.timeout, time.time() - attempt.started
+            if attempt.node is None:
+                stale = attempt.avoids and time.monotonic() > attempt.submitted + _REPLAN
+                if stale or 0 < attempt.submitted < last_death:
+                    self._drop(attempt)
+                    self._attempts[number] = _Attempt(attempt.trial, attempt.fidelity)
+            elif attempt.node in self._dead:
+                self._drop(attempt)
+                self._report(attempt, self._saved(number) or Lost(number, "its node died or was cut off"))
+            elif limit and ran > limit + self._overtime:
+                self._drop(attempt)
+                error = f"timed out: the time limit of {limit:g} s was reached, and its worker was ended"
+                overrun = Outcome(trial=number, error=error, seconds=ran, started=attempt.started)
+                self._report(attempt, self._saved(number) or overrun)
+
+
+class RayPool:
+    """The `Pool` on Ray, which passes the coordinator's calls to a `TaskOwner`."""
+
+    def __init__(self, task_owner: Any) -> None:
+        self._task_owner = task_owner
+        self._delivered: list[int] = []
+
+    def now(self) -> float:
+        return time.monotonic()
+
+    def take_over(self, trials: Sequence[int]) -> set[int]:
+        return ray.get(self._task_owner.take_over.remote(trials))
+
+    def exchange(self, start: Sequence[Trial], timeout: float) -> PoolEvents:
+        events: PoolEvents = ray.get(self._task_owner.exchange.remote(self._delivered, start, timeout))
+        self._delivered = [report.trial for report in events.reports]
+        return events
+
+    def cancel(self) -> None:
+        ray.get(self._task_owner.cancel.remote())

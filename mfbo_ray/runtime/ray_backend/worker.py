@@ -1,0 +1,132 @@
+"""The Ray task that runs one attempt. It imports no torch."""
+
+import pickle
+import shutil
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import ray
+
+from mfbo_ray.problem.fidelities import Fidelity, Name
+from mfbo_ray.problem.trial import Trial
+from mfbo_ray.runtime.ray_backend.file_transfer import FileBundle, pack_trial, unpack
+from mfbo_ray.simulators.attempt import Outcome, attempt, trial_folder
+from mfbo_ray.simulators.base import Run
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all trials of a session share. `evaluate` stays pickled until its modules can be found."""
+
+    #: Unique to the session. A file of this name in `directory` shows a node that it sees that folder.
+    token: str
+    directory: Path
+    evaluate: bytes
+    outputs: list[str]
+    keep: str
+    file_bundle: FileBundle
+    target: Name
+    objectives: tuple[str, ...] = ()
+
+    @property
+    def marker(self) -> Path:
+        return self.directory / f".{self.token}"
+
+    @property
+    def scratch(self) -> Path:
+        return Path(tempfile.gettempdir(), f"mfbo-{self.token}")
+
+
+@dataclass(frozen=True)
+class AttemptReply:
+    """A worker's reply to one attempt.
+
+    It holds one of three things: an outcome, with the trial's files if they are on another disk;
+    `lacks_files`, if the node needs the user's files first; or the message of a `fatal` fault.
+    """
+
+    outcome: Outcome | None = None
+    files: bytes = b""
+    lacks_files: bool = False
+    fatal: str | None = None
+
+
+@dataclass(frozen=True)
+class _Setup:
+    evaluate: Any
+    same_disk: bool
+    moved: dict[str, str]
+
+
+_setups: dict[str, _Setup] = {}
+
+
+def set_up(job: Job, bundle: list["ray.ObjectRef[bytes]"]) -> _Setup | None:
+    same_disk, moved = job.marker.exists(), {}
+    if not job.file_bundle.are_here(same_disk):
+        home = job.scratch / "files"
+        if not home.is_dir():
+            if not bundle:
+                return None
+            job.scratch.mkdir(mode=0o700, exist_ok=True)
+            unpack(ray.get(bundle[0]), home)
+        moved = job.file_bundle.moved_to(home)
+    job.file_bundle.join_path(moved)
+    _setups.clear()
+    _setups[job.token] = _Setup(pickle.loads(job.evaluate), same_disk, moved)
+    return _setups[job.token]
+
+
+def _simulate(
+    job: Job, trial: Trial, fidelity: Fidelity, task_owner: Any, bundle: list["ray.ObjectRef[bytes]"]
+) -> AttemptReply:
+    """Run one attempt on this worker. `bundle` is in a list, so that Ray fetches it only if we ask."""
+    node = ray.util.get_node_ip_address()
+    try:
+        setup = _setups.get(job.token) or set_up(job, bundle)
+    except ray.exceptions.RayError:
+        raise
+    except Exception as error:  # Importing the user's modules may raise anything.
+        return AttemptReply(
+            fatal=f"a worker on {node} cannot load the simulator: {type(error).__name__}: {error}. "
+            f"Install the packages that it needs on every node, then resume."
+        )
+    if setup is None:
+        return AttemptReply(lacks_files=True)
+    task_owner.started.remote(trial.id, ray.get_runtime_context().get_node_id())
+    folder = trial_folder(job.directory if setup.same_disk else job.scratch, trial.id)
+    cheap = trial.fidelity != job.target
+    run = Run(trial.x, trial.fidelity, folder, trial.id, fidelity.cpus, fidelity.timeout, setup.moved, cheap)
+    try:
+        if not setup.same_disk:
+            job.scratch.mkdir(mode=0o700, exist_ok=True)
+        outcome = attempt(setup.evaluate, job.outputs, run, job.keep, job.objectives)
+    except OSError as error:
+        return AttemptReply(
+            fatal=f"cannot write {folder} on {node}: {error.strerror or error}. Mend that, then resume."
+        )
+    if setup.same_disk:
+        if not outcome.signalled:
+            outcome.save(folder)
+        return AttemptReply(outcome)
+    files, complete = pack_trial(folder)
+    if complete:
+        shutil.rmtree(folder, ignore_errors=True)
+    return AttemptReply(outcome, files)
+
+
+# Ray's own retries stay off: they are unbounded after a kill for memory, and the loop keeps count.
+simulate = ray.remote(max_retries=0)(_simulate)
+#: For runs on GPUs, whose memory most frameworks hold until their process ends.
+simulate_once = ray.remote(max_retries=0, max_calls=1)(_simulate)
+
+
+@ray.remote(num_cpus=0, max_retries=0)
+def remove_scratch(job: Job) -> None:
+    """Remove this node's copy of the user's files. Trials too large to send back stay."""
+    shutil.rmtree(job.scratch / "files", ignore_errors=True)
+    for folder in (job.scratch / "trials", job.scratch):
+        if folder.is_dir() and not any(folder.iterdir()):
+            folder.rmdir()

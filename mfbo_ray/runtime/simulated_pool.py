@@ -1,0 +1,154 @@
+"""The dispatch loop on a simulated clock: thousands of workers and days of runs, without sleeping.
+
+Simulations take the time that they are said to. The coordinator takes the time that it really does.
+"""
+
+import copy
+import heapq
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from mfbo_ray.optimizer.strategy import Strategy
+from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.result import Result
+from mfbo_ray.problem.trial import BadAnswer, Trial, read_outputs
+from mfbo_ray.runtime.dispatcher import Dispatcher
+from mfbo_ray.runtime.pool import Lost, PoolEvents
+from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
+from mfbo_ray.simulators.attempt import Outcome
+from mfbo_ray.storage.settings import Settings
+
+
+class Clock:
+    """A simulated clock. It runs with `timer`, except while paused, and jumps ahead on request."""
+
+    def __init__(self, timer: Callable[[], float], start: float = 0) -> None:
+        self.timer = timer
+        self._offset = start - timer()
+
+    def now(self) -> float:
+        return self.timer() + self._offset
+
+    def advance_to(self, moment: float) -> None:
+        self._offset += max(moment - self.now(), 0)
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        began = self.timer()
+        try:
+            yield
+        finally:
+            self._offset -= self.timer() - began
+
+
+class SimulatedPool:
+    """A `Pool` whose trials are computed at once, and reported when a simulated clock reaches their end.
+
+    `run` gives a trial's outcome, with the seconds that it is to take. `latency` is the time from a trial's
+    dispatch to its start, and again from its end to its report.
+    """
+
+    def __init__(self, run: Callable[[Trial], Outcome], workers: int, clock: Clock, latency: float) -> None:
+        self._run = run
+        self._workers = workers
+        self._clock = clock
+        self._latency = latency
+        self._running: list[tuple[float, int, Outcome]] = []
+
+    def now(self) -> float:
+        return self._clock.now()
+
+    def take_over(self, trials: Sequence[int]) -> set[int]:
+        return set()
+
+    def exchange(self, start: Sequence[Trial], timeout: float) -> PoolEvents:
+        begin = self.now() + self._latency
+        with self._clock.paused():
+            for trial in start:
+                outcome = replace(self._run(trial), started=begin)
+                end = begin + (outcome.seconds or 0) + self._latency
+                heapq.heappush(self._running, (end, trial.id, outcome))
+        if self._running:
+            self._clock.advance_to(min(self._running[0][0], self.now() + timeout))
+        reports: list[Outcome | Lost] = []
+        now = self.now() + 1e-9
+        while self._running and self._running[0][0] <= now:
+            reports.append(heapq.heappop(self._running)[2])
+        return PoolEvents(reports, self._workers - len(self._running))
+
+    def cancel(self) -> None:
+        self._running.clear()
+
+
+def _answer(problem: Problem, trial: Trial) -> dict[str, Any]:
+    assert problem.evaluate is not None
+    try:
+        answer = problem.evaluate(dict(trial.x), copy.copy(trial.fidelity))
+        return {"outputs": read_outputs(answer, problem.outputs, trial.fidelity != problem.target.name)}
+    except BadAnswer as reason:
+        return {"error": str(reason)}
+    except Exception as error:  # As on a real worker.
+        return {"error": f"{type(error).__name__}: {error}"}
+
+
+class _Refit(Future[Any]):
+    """A future whose result is computed already, but which is not done until the clock says so."""
+
+    def __init__(self, clock: Clock) -> None:
+        super().__init__()
+        self._clock = clock
+        self.ready = 0.0
+
+    def done(self) -> bool:
+        return self._clock.now() + 1e-9 >= self.ready
+
+    def exception(self, timeout: float | None = None) -> BaseException | None:
+        self._clock.advance_to(
+            self.ready if timeout is None else min(self.ready, self._clock.now() + timeout)
+        )
+        return super().exception(0)
+
+
+class _SimulatedExecutor(Executor):
+    """An executor that runs one job after another, as if on a second core beside the dispatch loop."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._free = 0.0
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        start, began, refit = max(self._free, self._clock.now()), self._clock.timer(), _Refit(self._clock)
+        with self._clock.paused():
+            try:
+                refit.set_result(fn(*args, **kwargs))
+            except Exception as error:
+                refit.set_exception(error)
+        self._free = refit.ready = start + self._clock.timer() - began
+        return refit
+
+
+def simulate(
+    problem: Problem,
+    settings: Settings,
+    duration: Callable[[Trial], float],
+    strategy: Strategy | None = None,
+    *,
+    timer: Callable[[], float] = time.perf_counter,
+    latency: float = 0.004,
+    write: Callable[[Sequence[Trial]], None] = lambda _: None,
+) -> Result:
+    """Run a campaign on the simulated clock. A constant `timer` makes it repeatable."""
+    clock = Clock(timer)
+    with clock.paused():
+        optimizer = ResumableOptimizer(problem, strategy, settings, _SimulatedExecutor(clock))
+
+    def run(trial: Trial) -> Outcome:
+        return Outcome(trial=trial.id, seconds=duration(trial), **_answer(problem, trial))
+
+    pool = SimulatedPool(run, settings.workers or 1, clock, latency)
+    reason = Dispatcher(optimizer, pool, settings, write, tick=float("inf")).run()
+    return replace(optimizer.result(), stop_reason=reason)

@@ -1,0 +1,171 @@
+"""A campaign's state, rebuilt from its journal. docs/records.md lists the events."""
+
+import os
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+from typing import Any, get_args
+
+from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.errors import CampaignError, InputError
+from mfbo_ray.problem.result import Estimate, Figure, Prediction, Result
+from mfbo_ray.problem.trial import Status, Trial
+from mfbo_ray.storage.fingerprints import FileHistory
+from mfbo_ray.storage.journal import JOURNAL, Event, JournalReader, event
+from mfbo_ray.storage.problem_schema import ProblemSchema, from_known_fields, problem_from
+
+_TRIAL_FIELDS = [f.name for f in fields(Trial)]
+
+
+def trial_event(trial: Trial) -> Event:
+    state = {name: getattr(trial, name) for name in _TRIAL_FIELDS}
+    return event("trial", **{name: value for name, value in state.items() if value not in (None, {})})
+
+
+def end_event(stop_reason: str, estimate: Estimate | None = None) -> Event:
+    return event("end", stop_reason=stop_reason, estimate=estimate and asdict(estimate))
+
+
+def best_events(result: Result) -> list[Event]:
+    """On a noisy problem, the model's choice of the best trial, so that `load` needs no fit."""
+    return [event("best", prediction=asdict(rated))] if (rated := result.best_prediction) else []
+
+
+def trial_from(entry: Event) -> Trial:
+    trial = from_known_fields(Trial, entry)
+    if trial.status not in get_args(Status):
+        raise ValueError(f"trial {trial.id} has the status {trial.status!r}")
+    if not all(isinstance(value, int | float) for value in trial.outputs.values()):
+        raise ValueError(f"trial {trial.id} has an output that is no number")
+    return trial
+
+
+def _estimate_from(table: dict[str, Any]) -> Estimate:
+    figures = {name: from_known_fields(Figure, f) for name, f in table.get("constraints", {}).items()}
+    return replace(from_known_fields(Estimate, table), constraints=figures)
+
+
+class Campaign:
+    """A campaign's state, read from its journal and brought up to date by `refresh`.
+
+    The problem, source and settings are those of the latest session.
+    """
+
+    id: str
+    created: float
+    problem: Problem
+    problem_schema: ProblemSchema
+    source: str | None
+    settings: dict[str, Any]
+    #: What the campaign file said when its settings were last taken, if that is known.
+    file_settings: dict[str, Any] | None
+    #: When the latest session began, and when the latest event was written.
+    began: float
+    updated: float
+
+    def __init__(self, directory: str | os.PathLike[str], *, salvage: bool = False) -> None:
+        self.directory = Path(directory).resolve()
+        self.trials: dict[int, Trial] = {}
+        #: When each trial was first journaled.
+        self.asked: dict[int, float] = {}
+        #: The ids of the trials that are done or failed, in the order in which they ended.
+        self.finished: list[int] = []
+        self.stop_reason: str | None = None
+        self.estimate: Estimate | None = None
+        self.best_prediction: Prediction | None = None
+        self.files = FileHistory()
+        self.sessions = 0
+        self._salvage = salvage
+        self._reader = JournalReader(self.directory, salvage=salvage)
+
+    @classmethod
+    def open(cls, directory: str | os.PathLike[str], *, salvage: bool = False) -> "Campaign":
+        campaign = cls(directory, salvage=salvage)
+        if (campaign.directory / JOURNAL).is_file():
+            campaign.refresh()
+        if not campaign.sessions:
+            raise InputError(
+                f"{directory} holds no campaign: it has no {JOURNAL}, or an empty one. Check the path."
+            )
+        return campaign
+
+    def refresh(self) -> list[Event]:
+        """Take in, and return, what has been written since the last call."""
+        try:
+            events = list(self._reader.read())
+        except OSError as error:
+            raise CampaignError(f"cannot read {self._reader.path}: {error.strerror}.") from None
+        for entry in events:
+            try:
+                self._apply(entry)
+            except (KeyError, TypeError, ValueError) as error:
+                raise CampaignError(
+                    f"{self._reader.path} has a {entry.get('event')!r} line that this release cannot read "
+                    f"({error}). Upgrade mfbo-ray."
+                ) from error
+        return events
+
+    def result(self, problem: Problem | None = None) -> Result:
+        return Result(
+            problem or self.problem,
+            [self.trials[number] for number in sorted(self.trials)],
+            self.settings["budget"],
+            self.stop_reason,
+            str(self.directory),
+            self.estimate,
+            tuple(self.finished),
+            self.best_prediction,
+            changes=self.files.changes(),
+        )
+
+    def _apply(self, entry: Event) -> None:
+        """Take in one event. One of an unknown kind is passed over."""
+        self.updated = entry["time"]
+        if entry["event"] == "session":
+            self._begin(entry)
+        elif not self.sessions:
+            raise CampaignError(f"{self._reader.path} has lost its first line. Restore it from a backup.")
+        elif entry["event"] == "trial":
+            self._record_trial(trial_from(entry), entry["time"])
+        elif entry["event"] == "files":
+            self.files.record_files(entry["fingerprints"], entry["accepted"])
+        elif entry["event"] == "best":
+            self.best_prediction = from_known_fields(Prediction, entry["prediction"])
+        elif entry["event"] == "end":
+            self.stop_reason = entry["stop_reason"]
+            self.estimate = entry["estimate"] and _estimate_from(entry["estimate"])
+
+    def _begin(self, entry: Event) -> None:
+        if not self.sessions:
+            self.id, self.created = entry["campaign"], entry["time"]
+        self.sessions += 1
+        self.began = entry["time"]
+        self.problem_schema, self.source, self.settings = entry["problem"], entry["source"], entry["settings"]
+        self.problem = problem_from(self.problem_schema)
+        self.file_settings = entry.get("file_settings")
+        self.stop_reason = self.estimate = None
+        if entry["format"] == 1:  # It chooses no best trial, so an earlier choice would go stale.
+            self.best_prediction = None
+
+    def _record_trial(self, trial: Trial, time: float) -> None:
+        before = self.trials.get(trial.id)
+        repeated = before is not None and before.status in ("done", "failed")
+        if (repeated or trial.id > len(self.trials)) and not self._salvage:
+            raise CampaignError(
+                f"{self._reader.path} is damaged: lines before trial {trial.id} are missing or repeated. "
+                f"Restore it from a backup, or start a new campaign from its results with "
+                f"--data {self.directory}."
+            )
+        self.trials[trial.id] = trial
+        self.files.record_trial(trial)
+        self.asked.setdefault(trial.id, time)
+        if trial.status in ("done", "failed"):
+            self.finished.append(trial.id)
+
+
+def load(directory: str | os.PathLike[str]) -> Result:
+    """Read the result of a campaign from its folder, finished or not. It needs no Ray.
+
+    Args:
+        directory: The campaign's folder, which holds its journal.
+    """
+    return Campaign.open(directory).result()

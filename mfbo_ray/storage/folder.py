@@ -1,0 +1,271 @@
+"""A campaign's folder: claiming it, and opening and closing a session in its journal."""
+
+import contextlib
+import itertools
+import json
+import logging
+import os
+import re
+import shutil
+import time
+import uuid
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.errors import CampaignError, InputError
+from mfbo_ray.problem.fidelities import family
+from mfbo_ray.problem.formatting import CHANGE_REMEDY, change_remark
+from mfbo_ray.problem.result import Change, Estimate
+from mfbo_ray.problem.trial import ADDED, Trial
+from mfbo_ray.simulators.attempt import trial_folder
+from mfbo_ray.simulators.process import STDERR
+from mfbo_ray.storage.campaign_state import Campaign, end_event, trial_event
+from mfbo_ray.storage.fingerprints import fingerprints
+from mfbo_ray.storage.journal import FORMAT, JOURNAL, Event, JournalWriter, event
+from mfbo_ray.storage.locks import hold, is_held
+from mfbo_ray.storage.problem_schema import differences, problem_schema
+from mfbo_ray.storage.settings import Settings
+from mfbo_ray.storage.tracking_uri import DATABASE, choose_store
+from mfbo_ray.tables.row_parser import Row
+
+logger = logging.getLogger(__name__)
+
+#: The `stop_reason` of a campaign that goes on by `ask` and `tell`.
+WAITING = "waiting"
+_LOCK = "campaign"
+_QUEUE_TIMEOUT = 600.0  # Seconds that a brief claim waits for the other brief claims.
+
+
+def named_directory(name: str) -> Path:
+    """A folder under runs/ for a problem, whatever its name holds."""
+    return Path("runs", re.sub(r"[^\w-]+", "-", name).strip("-")[:50] or "campaign")
+
+
+@contextlib.contextmanager
+def fresh_directory(name: str) -> Iterator[Path]:
+    """A new folder under runs/, which stays only if a campaign has begun in it."""
+    stem = named_directory(name)
+    for number in itertools.count(1):
+        path = Path(f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}{f'-{number}' * (number > 1)}")
+        with _writable(path), contextlib.suppress(FileExistsError):
+            path.mkdir(parents=True)
+            break
+    path = path.resolve()
+    try:
+        yield path
+    finally:
+        if not (path / JOURNAL).exists():
+            shutil.rmtree(path, ignore_errors=True)
+
+
+def is_running(directory: Path) -> bool:
+    return is_held(directory, _LOCK)
+
+
+def protect_records(output: Path) -> None:
+    """Refuse an output path that would overwrite a campaign's journal or MLflow database."""
+    file = output.resolve()
+    if file.name in (JOURNAL, DATABASE) and (file.parent / JOURNAL).exists():
+        raise InputError(f"{output} is a campaign's own record. Choose another name.")
+
+
+def existing(directory: Path) -> Campaign | None:
+    """The campaign in the folder, if its first line was ever written whole."""
+    campaign = Campaign(directory)
+    if (directory / JOURNAL).is_file():
+        campaign.refresh()
+    return campaign if campaign.sessions else None
+
+
+@contextlib.contextmanager
+def claimed(directory: Path, problem: Problem | None = None) -> Iterator[None]:
+    """Lock the folder against other processes. It must be free of campaigns on any other problem."""
+    with contextlib.ExitStack() as stack:
+        with _writable(directory):
+            directory.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(hold(directory, _LOCK, timeout=2))
+        if problem and (campaign := existing(directory)):
+            check_problem(campaign, problem)
+        yield
+
+
+def check_problem(campaign: Campaign, problem: Problem) -> None:
+    """Refuse to go on with a campaign on another problem."""
+    done = [t for t in campaign.trials.values() if t.status == "done" and t.origin != ADDED]
+    with_results = {family(trial.fidelity) for trial in done}
+    if changes := list(differences(campaign.problem_schema, problem_schema(problem), with_results)):
+        raise InputError(
+            f"{campaign.directory} holds a campaign on a different problem: {'; '.join(changes)}. Undo the "
+            f"change to resume it. To carry its results over, start in a new folder with "
+            f"--data {campaign.directory} (in Python, data=)."
+        )
+
+
+def changed_files(campaign: Campaign, problem: Problem) -> tuple[Change, ...]:
+    """How the solver's files now differ from those that the campaign's results were made with."""
+    return campaign.files.changes(fingerprints(problem, campaign.directory))
+
+
+def warn_of_changes(campaign: Campaign, problem: Problem, accepted: bool) -> None:
+    if changes := changed_files(campaign, problem):
+        outcome = "That is accepted: those results still hold." if accepted else CHANGE_REMEDY
+        logger.warning("%s %s", " ".join(map(change_remark, changes)), outcome)
+
+
+@contextlib.contextmanager
+def claimed_briefly(directory: Path, problem: Problem | None = None) -> Iterator[None]:
+    """Lock the folder as `claimed` does, for a short command such as `ask` or `tell`.
+
+    Such commands queue for the lock, as a scheduler's jobs may end together.
+    """
+    with contextlib.ExitStack() as stack:
+        with _writable(directory):
+            directory.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(hold(directory, "turn", timeout=_QUEUE_TIMEOUT))
+        with claimed(directory, problem):
+            yield
+
+
+def with_store(settings: Settings, earlier: Campaign | None) -> Settings:
+    """Fill in the MLflow store and experiment: as given, or else the campaign's, or the environment's."""
+    recorded = earlier.settings if earlier else {}
+    experiment = settings.experiment or recorded.get("experiment") or os.environ.get("MLFLOW_EXPERIMENT_NAME")
+    store = choose_store(settings.tracking_uri, recorded.get("tracking_uri"))
+    return replace(settings, tracking_uri=store, experiment=experiment or None)
+
+
+@contextlib.contextmanager
+def marked(marker: Path) -> Iterator[None]:
+    """Keep an empty file while a session lasts, and clear those of sessions that were killed."""
+    with _writable(marker.parent):
+        for old in marker.parent.glob("." + "[0-9a-f]" * 32):
+            old.unlink()
+        marker.touch()
+    try:
+        yield
+    finally:
+        marker.unlink(missing_ok=True)
+
+
+def begin(
+    directory: Path, problem: Problem, settings: Settings, data: Sequence[Row], *, idle: bool = False
+) -> Campaign:
+    """Journal a new session, with those rows of `data` that earlier sessions have not added.
+
+    An `idle` one runs no trials itself, and is journaled only if something has changed.
+    """
+    with JournalWriter(directory) as journal:
+        journal.events.clear()
+        old = existing(directory)
+        state: dict[str, Any] = {
+            "source": problem.loaded_from,
+            "problem": problem_schema(problem),
+            "settings": settings.public(),
+            "file_settings": settings.file_settings,
+        }
+        if old and problem.evaluate is None and problem.loaded_from is None and idle:
+            # Rebuilt from the journal, it has lost its code.
+            state |= {"source": old.source, "problem": old.problem_schema}
+        new = list(added(problem, data, list(old.trials.values()) if old and data else []))
+        last = old and [old.source, old.problem_schema, old.settings, old.file_settings]
+        events = [*_file_events(old, problem, directory, settings.accept_changes), *map(trial_event, new)]
+        if not idle or new or last != json.loads(json.dumps(list(state.values()))):
+            name = old.id if old else uuid.uuid4().hex
+            session = event("session", format=FORMAT, campaign=name, version=version("mfbo-ray"), **state)
+            events.insert(0, session)
+        journal.append(events)
+    if old is None:
+        return Campaign.open(directory)
+    old.refresh()
+    return old
+
+
+def _file_events(campaign: Campaign | None, problem: Problem, directory: Path, accept: bool) -> list[Event]:
+    """The event that records the solver's files, if they are new, or if a change in them is accepted."""
+    now = fingerprints(problem, directory)
+    accepted = bool(accept and campaign and campaign.files.changes(now))
+    if accepted or (now and not (campaign and campaign.files.latest == now)):
+        return [event("files", fingerprints=now or (campaign and campaign.files.latest), accepted=accepted)]
+    return []
+
+
+def record_edits(campaign: Campaign, problem: Problem) -> None:
+    """Journal, and warn of, a change that was made to the solver's files while the session ran."""
+    # A file that has gone has failed its trials, and the next session refuses to start without it.
+    with contextlib.suppress(CampaignError, InputError):
+        if events := _file_events(campaign, problem, campaign.directory, accept=False):
+            with JournalWriter(campaign.directory) as journal:
+                journal.append(events)
+            campaign.refresh()
+            warn_of_changes(campaign, problem, accepted=False)
+
+
+def end(campaign: Campaign, stop_reason: str, estimate: Estimate | None = None) -> None:
+    """Close the session in the journal, if its coordinator could not."""
+    campaign.refresh()
+    if campaign.stop_reason is None:
+        # On a full disk this fails as well. The journal is then that of a killed campaign, which resumes.
+        with contextlib.suppress(CampaignError), JournalWriter(campaign.directory) as journal:
+            campaign.refresh()
+            running = [trial for trial in campaign.trials.values() if trial.status == "running"]
+            journal.append(
+                [
+                    *(trial_event(replace(t, status="cancelled")) for t in running),
+                    end_event(stop_reason, estimate),
+                ]
+            )
+        campaign.refresh()
+
+
+def first_failure(campaign: Campaign) -> str | None:
+    """If no trial has succeeded, the first error and where its log is."""
+    ended = [trial for trial in map(campaign.trials.__getitem__, campaign.finished) if trial.origin != ADDED]
+    if not ended or any(trial.status == "done" for trial in ended):
+        return None
+    first = min(ended, key=lambda trial: trial.id)
+    log = trial_folder(campaign.directory, first.id) / STDERR
+    where = log if log.exists() else campaign.directory / JOURNAL
+    return f"All {len(ended)} trials failed. The first was trial {first.id}: {first.error}\nIts log: {where}"
+
+
+def added(problem: Problem, data: Sequence[Row], trials: list[Trial]) -> Iterator[Trial]:
+    """As new trials, the rows of `data` that `trials` lack."""
+
+    def identity(row: Row | Trial) -> tuple[Any, ...]:
+        return (
+            str(row.fidelity),
+            *map(row.x.get, problem.space.variables),
+            *map(row.outputs.get, problem.outputs),
+        )
+
+    known, numbers = Counter(map(identity, trials)), itertools.count(len(trials))
+    for row in data:
+        known[identity(row)] -= 1
+        if known[identity(row)] < 0:
+            yield Trial(
+                id=next(numbers),
+                x=row.x,
+                fidelity=row.fidelity,
+                status="done" if row.error is None else "failed",
+                value=row.outputs.get(problem.objective),
+                outputs=row.outputs,
+                cost=row.cost or 0.0,
+                seconds=row.seconds,
+                stderr=row.stderr,
+                error=row.error,
+            )
+
+
+@contextlib.contextmanager
+def _writable(directory: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise CampaignError(
+            f"cannot write in {directory}: {error.strerror}. Mend that, or choose another folder."
+        ) from None

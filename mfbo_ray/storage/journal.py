@@ -1,0 +1,167 @@
+"""The journal: append-only JSON lines, each with a checksum, synced before anything acts on them."""
+
+import contextlib
+import json
+import logging
+import os
+import re
+import time
+import zlib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from types import TracebackType
+from typing import Any
+
+from mfbo_ray.problem.errors import CampaignError
+from mfbo_ray.storage.locks import hold
+
+logger = logging.getLogger(__name__)
+
+FORMAT = 2
+#: The features that this release can read, of those that a line may list in `requires`.
+FEATURES: frozenset[str] = frozenset()
+JOURNAL = "journal.jsonl"
+
+Event = dict[str, Any]
+
+_LINE_WITH_CRC = re.compile(rb'(\{.*),"crc":"([0-9a-f]{8})"\}')
+_FORMAT = re.compile(rb'"format":\s*(\d+)')
+_SESSION = re.compile(rb'\s*\{\s*"event":\s*"session"')
+
+
+def event(kind: str, **fields: Any) -> Event:
+    return {"event": kind, "time": time.time(), **fields}
+
+
+def _encode_line(entry: Event) -> bytes:
+    body = json.dumps(entry, separators=(",", ":"), allow_nan=False).encode()[:-1]
+    return b'%s,"crc":"%08x"}\n' % (body, zlib.crc32(body))
+
+
+def _decode_line(line: bytes) -> Event | None:
+    match = _LINE_WITH_CRC.fullmatch(line.removeprefix(b"\xef\xbb\xbf").strip())
+    return json.loads(match[1] + b"}") if match and zlib.crc32(match[1]) == int(match[2], 16) else None
+
+
+class JournalReader:
+    """A reader of the journal that gives each event once, also while the journal grows.
+
+    A broken last line is a write that was cut short. Nothing has acted on it, so it is passed over.
+    A broken line before others is damage: it is refused, unless we only `salvage` what is intact.
+    A session of a later format, and a line that requires an unknown feature, are always refused.
+    """
+
+    def __init__(self, directory: Path, *, salvage: bool = False) -> None:
+        self.path = directory / JOURNAL
+        #: The bytes up to the end of the last intact line.
+        self.offset = 0
+        self._lines = 0
+        self._salvage = salvage
+
+    def read(self) -> Iterator[Event]:
+        with self.path.open("rb") as file:
+            file.seek(self.offset)
+            while line := file.readline():
+                if not self.offset or _SESSION.match(line):
+                    self._check_format(line)  # Before the checksum, which a later format may change.
+                entry = _decode_line(line)
+                if entry and (lacking := sorted(set(entry.get("requires", ())) - FEATURES)):
+                    raise CampaignError(
+                        f"line {self._lines + 1} of {self.path} requires {', '.join(lacking)}, which this "
+                        f"release cannot read. Upgrade mfbo-ray."
+                    )
+                if entry is None and line.strip():
+                    if not line.endswith(b"\n") or not file.read(4096).strip(b"\0 \r\n"):
+                        if line.endswith((b"\n", b"\r")):  # Whole, so perhaps no write that was cut short.
+                            logger.warning("The last line of %s is damaged, and is left out.", self.path)
+                        return
+                    self._damaged()
+                    file.seek(self.offset + len(line))
+                self.offset += len(line)
+                self._lines += line.endswith(b"\n")
+                if entry is not None:
+                    yield entry
+
+    def _check_format(self, line: bytes) -> None:
+        if (found := _FORMAT.search(line)) and int(found[1]) > FORMAT:
+            raise CampaignError(
+                f"{self.path} has format {int(found[1])}, and this release reads up to {FORMAT}. "
+                f"Upgrade mfbo-ray."
+            )
+
+    def _damaged(self) -> None:
+        where = f"line {self._lines + 1} of {self.path} is damaged"
+        if not self._salvage or not self.offset:
+            rescue = f", or start a new campaign from its intact results with --data {self.path.parent}"
+            raise CampaignError(
+                f"{where}: it does not match its checksum. Nothing was changed. Restore the file from a "
+                f"backup{rescue if self.offset else ''}."
+            )
+        logger.warning("%s, and is left out.", where.capitalize())
+
+
+class JournalWriter:
+    """The journal's one writer. `events` are those that the journal held when it was opened."""
+
+    def __init__(self, directory: Path) -> None:
+        self.path = directory / JOURNAL
+        with contextlib.ExitStack() as undo, self._explained():
+            # A killed campaign's coordinator lingers until Ray notices that its owner is gone.
+            undo.enter_context(hold(directory, "journal", timeout=60))
+            self._file = undo.enter_context(self.path.open("ab", buffering=0))
+            reader = JournalReader(directory)
+            self.events = list(reader.read())
+            self._size = reader.offset
+            self._drop_torn_end()
+            folder = os.open(directory, os.O_RDONLY)
+            with contextlib.suppress(OSError):  # Not every file system syncs folders.
+                os.fsync(folder)
+            os.close(folder)
+            self._close = undo.pop_all()
+
+    def append(self, events: Iterable[Event]) -> None:
+        """Append the events. All of them are on disk when this returns, or else none is."""
+        if data := b"".join(map(_encode_line, events)):
+            self._write(data)
+
+    def _write(self, data: bytes) -> None:
+        with self._explained():
+            try:
+                rest = memoryview(data)
+                while rest:
+                    rest = rest[self._file.write(rest) :]
+                os.fsync(self._file.fileno())
+            except OSError:
+                with contextlib.suppress(OSError):
+                    self._file.truncate(self._size)
+                raise
+        self._size += len(data)
+
+    def _drop_torn_end(self) -> None:
+        with self.path.open("rb") as file:
+            file.seek(max(self._size - 1, 0))
+            last, torn = file.read(1 if self._size else 0), file.read()
+        if torn:
+            with self.path.with_suffix(".torn").open("ab") as kept:
+                kept.write(torn + b"\n")
+            self._file.truncate(self._size)
+        if last not in (b"", b"\n"):
+            self._write(b"\n")
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise CampaignError(
+                f"cannot write {self.path}: {error.strerror or error}. What it holds is intact. "
+                f"Free some space or mend the disk, then resume."
+            ) from None
+
+    def __enter__(self) -> "JournalWriter":
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self._close.close()

@@ -1,0 +1,78 @@
+"""How one session of a campaign runs."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, Literal
+
+from mfbo_ray.problem.errors import InputError, boolean, positive, unknown, whole
+from mfbo_ray.simulators.attempt import KEEP
+from mfbo_ray.storage.redaction import redact
+
+#: Settings that hold for one session, and are not carried into the next.
+ONCE = ("accept_changes", "data_fidelity")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The arguments of `optimize` for one session. `strategy` is as a campaign file spells it."""
+
+    budget: float
+    workers: int | None = None
+    seed: int = 0
+    strategy: dict[str, Any] = field(default_factory=dict)
+    wait: Literal["auto", "never"] = "auto"
+    synchronous: bool = False
+    max_trials: int | None = None
+    max_seconds: float | None = None
+    grace: float = 60
+    retries: int = 2
+    keep: str = "all"
+    address: str | None = None
+    tracking_uri: str | None = None
+    experiment: str | None = None
+    accept_changes: bool = False
+    data_fidelity: Any = None
+    #: What the campaign file said, so that `resume` can tell an edit from a flag that won over it.
+    file_settings: dict[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.budget is None:
+            raise InputError("budget is missing. Say how much may be spent, in the units of cost.")
+        clean: dict[str, Any] = {
+            "budget": positive("budget", self.budget),
+            "grace": positive("grace", self.grace, or_zero=True),
+            "seed": whole("seed", self.seed, least=0),
+            "retries": whole("retries", self.retries, least=0),
+        }
+        for key in ("workers", "max_trials"):
+            if getattr(self, key) is not None:
+                clean[key] = whole(key, getattr(self, key), least=1)
+        if self.max_seconds is not None:
+            clean["max_seconds"] = positive("max_seconds", self.max_seconds)
+        for key, choices in (("wait", ("auto", "never")), ("keep", KEEP)):
+            if getattr(self, key) not in choices:
+                raise unknown(key, getattr(self, key), choices)
+        for key in ("address", "tracking_uri", "experiment"):
+            if not isinstance(getattr(self, key), str | None) or getattr(self, key) == "":
+                raise InputError(f"{key} must be text that is not empty. Correct it, or leave it out.")
+        for key in ("synchronous", "accept_changes"):
+            boolean(key, getattr(self, key))
+        for key, value in clean.items():
+            object.__setattr__(self, key, value)
+
+    def public(self) -> dict[str, Any]:
+        """The settings that the journal keeps for the next session, without credentials."""
+        kept = {
+            name: value for name, value in asdict(self).items() if name in SETTING_NAMES and name not in ONCE
+        }
+        return kept | {"tracking_uri": self.tracking_uri and redact(self.tracking_uri)}
+
+
+SETTING_NAMES = [f.name for f in fields(Settings) if f.name != "file_settings"]
+
+
+def without_defaults(value: Any) -> Any:
+    """A setting as the journal would give it back, less the parts that are left at their default."""
+    if isinstance(value, Mapping):
+        return {key: without_defaults(each) for key, each in value.items() if each not in ("auto", None)}
+    return list(map(without_defaults, value)) if isinstance(value, list | tuple) else value

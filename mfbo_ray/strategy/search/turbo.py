@@ -1,0 +1,161 @@
+"""Trust regions after Eriksson et al. 2019, made asynchronous and multi-fidelity.
+
+A region is a box around its best target result, with a local model. It doubles after a run of
+successes, halves after a run of failures, and is replaced by a fresh one when it gets too small.
+Only results at the target are judged, one at a time, whenever they arrive:
+
+- A success improves on the region's best.
+- A failure is no better than the best *when it was proposed*, and was proposed at the present size.
+- Anything else came too late to say something about the present box, and changes no counter.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.errors import InputError, boolean, positive, whole
+from mfbo_ray.problem.trial import Trial
+from mfbo_ray.problem.variables import Array
+from mfbo_ray.proposal.region import Box, Region, Regions
+from mfbo_ray.proposal.search import Search
+from mfbo_ray.strategy.search.ranking import WORST, Rank, rank_of
+from mfbo_ray.surrogates.base import Surrogate
+
+
+@dataclass(frozen=True, kw_only=True)
+class Turbo(Search):
+    """TuRBO: a search in trust regions, each a box around its best result with a local model.
+
+    A length is the side of a cube with the box's volume, as a share of the variables' ranges.
+
+    Args:
+        regions: The number of trust regions at once. The default is 1.
+        length: A new region's length. The default is 0.8.
+        min_length: The length below which a region restarts. The default is 2⁻⁷.
+        max_length: The length beyond which a region does not grow. The default is 1.6.
+        successes: The successes in a row that double a region. The default is 3.
+        failures: The failures in a row that halve a region. The default is the number of variables, and at
+            least 4.
+        transforms: Whether the models see the objective through a Gaussian copula, and each limited output
+            through a bilog, as in SCBO. The default is False.
+    """
+
+    allows_probation: ClassVar[bool] = True
+    in_trust_regions: ClassVar[bool] = True
+    regions: int = 1
+    length: float = 0.8
+    min_length: float = 2**-7
+    max_length: float = 1.6
+    successes: int = 3
+    failures: int | None = None
+    transforms: bool = False
+
+    def __post_init__(self) -> None:
+        for key in ("regions", "successes", "failures"):
+            if key != "failures" or self.failures is not None:
+                object.__setattr__(self, key, whole(key, getattr(self, key), least=1))
+        boolean("transforms", self.transforms)
+        lengths = [positive(key, getattr(self, key)) for key in ("min_length", "length", "max_length")]
+        if lengths != sorted(lengths):
+            raise InputError(f"min_length, length and max_length must rise in that order, not {lengths}.")
+
+    def check(self, problem: Problem, surrogate: Surrogate) -> None:
+        if len(problem.objectives) > 1:
+            raise InputError(
+                "a trust region follows one objective, and this problem has several. Use the search 'global'."
+            )
+
+    def start(self, problem: Problem) -> Regions:
+        return TrustRegions(self, problem)
+
+
+class TrustRegion(Region):
+    """One trust region, with its length and its counts of successes and failures."""
+
+    def __init__(self, options: Turbo, problem: Problem, number: int) -> None:
+        # The first regions share the campaign's initial design and the user's data. Later ones start anew.
+        self.first = number < options.regions
+        name = f"region-{number}"
+        super().__init__(problem, name, "design" if self.first else f"{name}-design")
+        self.last = f"{name}-last-design"
+        self.options = options
+        self.transforms_outputs = options.transforms
+        self.length = options.length
+        self.successes = self.failures = 0
+        self.best = WORST
+        self.centre: Array | None = None
+        #: For each target trial proposed at the present size, the best at that time.
+        self._to_beat: dict[int, Rank] = {}
+
+    def sees(self, trial: Trial) -> bool:
+        shared = self.first and not trial.origin.startswith("region-")
+        return shared or trial.origin in (self.name, self.design, self.last)
+
+    def box(self, lengthscales: Array, favourite: Array | None) -> Box:
+        space = self.problem.space
+        # The best of noisy results is mostly the luckiest.
+        centre = favourite if self.problem.noisy and favourite is not None else self.centre
+        if centre is None or not space.ordered.any():
+            return super().box(lengthscales, favourite)
+        logs = np.log(lengthscales.clip(0.005, 2))
+        half = self.length / 2 * np.exp(logs - logs[space.ordered].mean())
+        # An integer can always reach its neighbours, and a category has none nearer than the rest.
+        half = np.where(space.ordered, np.maximum(half, [1 / v.size for v in space.free.values()]), 1)
+        low, high = space.snap(np.stack([centre - half, centre + half]))
+        return Box(low, high, centre)
+
+    def record(self, trial: Trial) -> None:
+        """Update its centre and length for one of its target trials."""
+        if trial.origin == self.last:  # A box of integers can be used up before it shrinks away.
+            self.length = 0
+        if trial.status == "running":
+            if trial.origin == self.name and self.centre is not None:
+                self._to_beat[trial.id] = self.best
+            return
+        to_beat = self._to_beat.pop(trial.id, None)
+        if trial.status == "cancelled":
+            return
+        rank = rank_of(self.problem, trial)
+        if rank < self.best:
+            if trial.origin == self.name and self.centre is not None:
+                self.successes, self.failures = self.successes + 1, 0
+            self.best, self.centre = rank, self.problem.space.encode(trial.x)
+        elif to_beat is not None and rank >= to_beat:
+            self.successes, self.failures = 0, self.failures + 1
+        if self.successes >= self.options.successes:
+            self._resize(min(2 * self.length, self.options.max_length))
+        elif self.failures >= (self.options.failures or max(4, self.problem.space.dimension)):
+            self._resize(self.length / 2)
+
+    def _resize(self, length: float) -> None:
+        if length != self.length:
+            self._to_beat.clear()
+        self.length = length
+        self.successes = self.failures = 0
+
+
+class TrustRegions(Regions):
+    """The live trust regions. One that shrinks below `min_length` is replaced by a new one."""
+
+    def __init__(self, options: Turbo, problem: Problem) -> None:
+        self.options = options
+        self.problem = problem
+        super().__init__([TrustRegion(options, problem, number) for number in range(options.regions)])
+        self._created = options.regions
+        self._dealt = 0
+
+    def record(self, trial: Trial) -> None:
+        if trial.fidelity != self.problem.target.name:
+            return
+        owners = [r for r in self.live if isinstance(r, TrustRegion) and r.sees(trial)]
+        if not owners:  # Its region has been replaced.
+            return
+        # Shared results are dealt out in turn, so that regions start at different centres.
+        region = owners[self._dealt % len(owners)]
+        self._dealt += len(owners) > 1 and trial.status == "done"
+        region.record(trial)
+        if region.length < self.options.min_length:
+            self.live[self.live.index(region)] = TrustRegion(self.options, self.problem, self._created)
+            self._created += 1

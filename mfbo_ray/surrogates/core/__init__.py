@@ -1,0 +1,1 @@
+"""The Gaussian process engine: kernels, fitting, conditioning and pathwise draws."""

@@ -1,0 +1,186 @@
+"""The coregionalized GP prior with Matérn 5/2 kernels, evaluated in NumPy with fixed hyperparameters.
+
+    k((x, t), (x′, t′)) = Σ_q B_q(t, t′) k_q(x, x′) + c [t = t′],      B_q = A_q A_qᵀ
+
+There are Q terms and T fidelities, and k_q is a Matérn 5/2 of unit variance. The last term is a free
+offset for each fidelity, integrated out. GPyTorch's kernels give the same numbers (a test holds that),
+at several times the cost for the small calls that proposals make. For the same reason, the gradients
+are analytic.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.special import betaincinv
+from torch import Tensor
+
+from mfbo_ray.problem.variables import Array
+from mfbo_ray.surrogates.base import Domain, tensor
+from mfbo_ray.surrogates.core.posterior import GPPrior
+
+#: The prior variance of a fidelity's offset, in model units.
+OFFSET = 1.0
+
+_NU = 2.5
+_FREQUENCIES = 384  # For each term of a sample path.
+_BLOCK = 2**14  # Kernel entries computed at once: what stays in the processor's cache.
+
+
+@dataclass(frozen=True)
+class ScaledInputs:
+    """The embedding of n points for a `MaternPrior`.
+
+    It holds the features divided by each term's lengthscales (Q, n, D), their squared norms, the points'
+    loadings, and in `levels` the index of each point's scale (see `Domain.scale_of`).
+    """
+
+    scaled: Array
+    norms: Array
+    loadings: Array
+    levels: NDArray[np.int64]
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    def __getitem__(self, rows: slice) -> "ScaledInputs":
+        return ScaledInputs(
+            self.scaled[:, rows], self.norms[:, rows], self.loadings[:, rows], self.levels[rows]
+        )
+
+    def __add__(self, other: "ScaledInputs") -> "ScaledInputs":
+        return ScaledInputs(
+            np.concatenate([self.scaled, other.scaled], 1),
+            np.concatenate([self.norms, other.norms], 1),
+            np.concatenate([self.loadings, other.loadings], 1),
+            np.concatenate([self.levels, other.levels]),
+        )
+
+
+class MaternPrior(GPPrior):
+    """A coregionalized GP prior with a Matérn 5/2 kernel for each of Q terms.
+
+    `lengthscales` is (Q, D). `loadings_of` gives the rows of the A_q for m levels, as (Q, m, rank).
+    """
+
+    def __init__(
+        self, domain: Domain, lengthscales: Tensor, loadings_of: Callable[[Tensor], Tensor], noise: Tensor
+    ) -> None:
+        self.domain = domain
+        self.lengthscales = lengthscales
+        self.loadings = loadings_of(torch.arange(domain.levels))
+        self.noise = noise
+        self._loadings_of = loadings_of
+        self._scales = math.sqrt(2 * _NU) / lengthscales[:, None, :].numpy()
+
+    def embed(self, points: Tensor) -> ScaledInputs:
+        points = points.detach()
+        levels = points.numpy()[:, -1].astype(np.int64)
+        scaled = (self.domain.features(points).numpy() - 0.5) * self._scales
+        if self.domain.ranged:
+            loadings, levels = self._loadings_of(torch.from_numpy(levels)).numpy(), 0 * levels
+        else:
+            loadings = self.loadings.numpy()[:, levels]
+        return ScaledInputs(scaled, (scaled * scaled).sum(2, keepdims=True), loadings, levels)
+
+    def moments(self, at: ScaledInputs) -> tuple[float, Tensor]:
+        return 0.0, torch.from_numpy(np.einsum("qmr,qmr->m", at.loadings, at.loadings) + OFFSET)
+
+    def covariance(self, a: ScaledInputs, b: ScaledInputs) -> Tensor:
+        step = max(_BLOCK // max(len(b), 1), 1)
+        blocks = [self.kernel(a[start : start + step], b)[0] for start in range(0, max(len(a), 1), step)]
+        return torch.from_numpy(np.concatenate(blocks))
+
+    def kernel(self, a: ScaledInputs, b: ScaledInputs) -> tuple[Array, Array]:
+        """Return k(a, b), and the slopes that `pull_back` takes.
+
+        The slopes are each term's −6 ∂k/∂(r²), with r the scaled distance.
+        """
+        squares = a.scaled @ (-2 * b.scaled.mT)
+        squares += a.norms
+        squares += b.norms.mT
+        r = np.sqrt(np.maximum(squares, 0, out=squares))
+        decay = np.exp(-r)
+        decay *= a.loadings * b.loadings.mT if a.loadings.shape[2] == 1 else a.loadings @ b.loadings.mT
+        r += 1
+        r *= decay
+        squares *= decay
+        return r.sum(0) + squares.sum(0) / 3 + OFFSET * (a.levels[:, None] == b.levels), r
+
+    def pull_back(self, a: ScaledInputs, b: ScaledInputs, slopes: Array, weights: Array) -> Array:
+        """Return the gradient of Σ weights · k(a, b) in the scaled inputs of a."""
+        weighted_slopes = slopes * weights
+        return (weighted_slopes @ b.scaled - weighted_slopes.sum(2, keepdims=True) * a.scaled) / 3
+
+    def to_points(self, at: ScaledInputs, gradient: Array) -> Tensor:
+        """Convert a gradient in the scaled inputs to one in the points. It is 0 in categories and levels."""
+        ordered = self.domain.ordered
+        full = np.zeros((gradient.shape[1], len(self.domain.categories) + 1))
+        features = (gradient * self._scales).sum(0)
+        if any(self.domain.ignored):
+            features *= self.domain.seen.numpy()[at.levels]
+        full[:, ordered] = features[:, : len(ordered)]
+        return torch.from_numpy(full)
+
+    def correlations(self) -> Tensor:
+        """Return the correlation of each level with the target at one design, leaving out the offsets."""
+        covariances = (self.loadings * self.loadings[:, -1:]).sum((0, 2))
+        return covariances / (self.loadings.square().sum((0, 2)) * covariances[-1]).sqrt()
+
+    def target_lengthscales(self) -> Tensor:
+        """Return the target's lengthscale on each axis, from its terms' weighted by their variances."""
+        weights = self.loadings[:, -1].square().sum(1)
+        roughness = (weights / weights.sum()) @ self.lengthscales.pow(-2)
+        axes = roughness.new_zeros(len(self.domain.categories))
+        return axes.scatter_reduce(0, self.domain.axes, roughness, "amax").rsqrt()
+
+
+class FourierPriorPaths:
+    """Functions drawn from random Fourier features (Rahimi and Recht 2007) that all of them share.
+
+    A Matérn's frequency has a uniform direction, and a squared length of D times an F(D, 2ν) variable.
+    Between close data the posterior's variance comes from rare high frequencies, which plain sampling
+    would miss. So lengths are taken at the upper quantiles v⁵, with v evenly spaced, and each feature
+    is weighted by 5 v⁴.
+    """
+
+    def __init__(self, prior: MaternPrior, count: int, rng: np.random.Generator) -> None:
+        terms, _, rank = prior.loadings.shape
+        lengths, amplitudes = _spectrum(prior.lengthscales.shape[1])
+        directions = rng.standard_normal((terms, prior.lengthscales.shape[1], _FREQUENCIES))
+        self._frequencies = tensor(lengths * directions / np.linalg.norm(directions, axis=1, keepdims=True))
+        self._weights = tensor(
+            amplitudes[:, None, None] * rng.standard_normal((2, terms, _FREQUENCIES, rank, count))
+        )
+        self._offsets = math.sqrt(OFFSET) * rng.standard_normal((prior.domain.scales, count))
+
+    def values(self, at: ScaledInputs, draws: slice) -> Array:
+        """Return the values (len(at), draws) of the chosen draws at the embedded points."""
+        step = 4 * _BLOCK // _FREQUENCIES
+        if len(at) > step:
+            return np.concatenate(
+                [self.values(at[start : start + step], draws) for start in range(0, len(at), step)]
+            )
+        angles, weights = torch.from_numpy(at.scaled) @ self._frequencies, self._weights[..., draws]
+        latent = angles.cos() @ weights[0].flatten(2) + angles.sin() @ weights[1].flatten(2)
+        mixed = latent.numpy().reshape(*at.loadings.shape, weights.shape[-1]) * at.loadings[..., None]
+        return mixed.sum((0, 2)) + self._offsets[at.levels, draws]
+
+    def pull_back(self, at: ScaledInputs, draws: slice, weights: Array) -> Array:
+        """Return the gradient of Σ weights · values in the scaled inputs."""
+        angles = torch.from_numpy(at.scaled) @ self._frequencies
+        mixes = torch.from_numpy(at.loadings[..., None] * weights[:, None, :]).flatten(2)
+        cosines, sines = mixes @ self._weights[..., draws].flatten(3).mT
+        return ((sines * angles.cos() - cosines * angles.sin()) @ self._frequencies.mT).numpy()
+
+
+@cache
+def _spectrum(dimension: int) -> tuple[Array, Array]:
+    """The length of each frequency, in scaled inputs, and its amplitude."""
+    v = (np.arange(_FREQUENCIES) + 0.5) / _FREQUENCIES
+    beta = betaincinv(_NU, dimension / 2, v**5)
+    return np.sqrt(1 / beta - 1), np.sqrt(v**4 / (v**4).sum())

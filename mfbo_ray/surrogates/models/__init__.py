@@ -1,0 +1,1 @@
+"""The built-in surrogates, with one file for each published model."""

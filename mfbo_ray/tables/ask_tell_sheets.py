@@ -1,0 +1,145 @@
+"""The tables of `ask` and `tell`: trials to run by hand, and what came of them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.errors import InputError
+from mfbo_ray.problem.fidelities import knob_columns, label
+from mfbo_ray.problem.trial import Trial
+from mfbo_ray.problem.variables import Real, Variable
+from mfbo_ray.tables.columns import COST, ERROR, ID, SECONDS, STATUS, Columns
+from mfbo_ray.tables.row_parser import Cells, Row, RowParser, Unusable, warn_of_failures
+from mfbo_ray.tables.text_formats import RawTable
+
+#: A value that comes back may have been rounded by this share of its variable's range.
+ROUNDING = 1e-3
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What a row says of a trial. Without a `trial`, it is a run that was not asked for."""
+
+    trial: int | None
+    run: Row
+    cancelled: bool = False
+
+
+def questions(problem: Problem, trials: Sequence[Trial]) -> tuple[list[str], list[list[Any]]]:
+    """The table that `ask` gives: its header, and a row for each trial with empty cells for the results."""
+    inputs = list(problem.space.variables)
+    levels = list(knob_columns(problem.target.name)) or ["fidelity"]
+    blanks = [*problem.outputs, *[SECONDS] * (problem.target.cost is None), ERROR]
+    cells = [{"fidelity": t.fidelity, **knob_columns(t.fidelity), **t.x, ID: t.id} for t in trials]
+    header = [ID, *inputs, *levels, *blanks]
+    return header, [list(map(row.get, header)) for row in cells]
+
+
+class ResultSheet:
+    """A reader of the table that `tell` is given. A row finds its trial by `trial.id`, or else its design."""
+
+    def __init__(self, raw_table: RawTable, columns: Columns, trials: Mapping[int, Trial]) -> None:
+        self._rows = rows = RowParser(raw_table, columns)
+        self._trials = trials
+        self._open = {number: trial for number, trial in trials.items() if trial.status == "running"}
+        self._columns, self._problem = columns, columns.problem
+        self._told: dict[tuple[float | None, ...], list[Trial]] = {}
+        for trial in (trial for trial in trials.values() if trial.status in ("done", "failed")):
+            self._told.setdefault(tuple(map(trial.outputs.get, self._problem.outputs)), []).append(trial)
+        rows.require([] if ID in rows.positions else columns.inputs)
+        if not ({STATUS, ERROR} & {*rows.positions} or rows.statuses):
+            rows.require_an_output()
+
+    def read(self) -> list[tuple[int, Answer]]:
+        answers = list(self._rows.each(self._answer))
+        ended = {trial.id for trial in self._trials.values() if trial.status == "failed"}
+        warn_of_failures((number, answer.run) for number, answer in answers if answer.trial not in ended)
+        return answers
+
+    def _answer(self, cells: Cells) -> Answer:
+        rows = self._rows
+        if rows.is_remark(cells):
+            raise Unusable(f"it has text for a {ID}, and no whole design")
+        if (number := rows.trial(cells)) is not None:
+            trial = self._asked(number, cells)
+        elif rows.lacks_input(cells):
+            raise Unusable(f"it has neither a {ID} nor a whole design")
+        elif (found := self._by_design(cells)) is None:
+            return Answer(None, rows.result(cells))
+        else:
+            trial = found
+        status, _ = rows.status(cells)
+        (outputs, failure), error = self._result(cells), rows.error(cells)
+        lacking = rows.lacks_output(trial.fidelity, outputs)
+        if status == "cancelled":
+            error, outputs = None, {}
+        elif failure or (lacking and error):
+            error, outputs = error or failure, {}
+        elif lacking:
+            if status != "running" and not {STATUS, ERROR} & {*rows.positions}:
+                rows.require_an_output()
+            raise Unusable(f"trial {trial.id} has no {lacking} yet")
+        elif error and status != "done":
+            raise InputError(
+                f"trial {trial.id} has both results and a {ERROR}. Empty the one or the other. "
+                f"Remarks may go in a column of your own."
+            )
+        else:
+            error, outputs = None, {name: value for name, value in outputs.items() if math.isfinite(value)}
+        self._open.pop(trial.id, None)
+        cost, seconds = rows.amount(cells, COST), rows.amount(cells, SECONDS)
+        run = Row(trial.x, trial.fidelity, outputs, cost, seconds, rows.stderr(cells, outputs), error)
+        return Answer(trial.id, run, status == "cancelled")
+
+    def _result(self, cells: Cells) -> tuple[dict[str, float], str | None]:
+        """The row's outputs, or else why its run failed. In a result that is told, NaN is a failure too."""
+        outputs, failure = self._rows.outcome(cells)
+        faults = [name for name in self._problem.outputs if math.isnan(outputs.get(name, 0))]
+        return ({}, f"it gave no value for {faults[0]!r}") if faults else (outputs, failure)
+
+    def _asked(self, number: int, cells: Cells) -> Trial:
+        if number not in self._trials:
+            raise InputError(
+                f"there is no trial {number}. For a run that was not asked for, leave {ID} empty."
+            )
+        trial = self._trials[number]
+        if difference := self._difference(trial, cells):
+            raise InputError(
+                f"trial {number} was asked with {difference}. Check its {ID}. If it was run otherwise, "
+                f"empty the {ID} to add the row as data, and tell the trial with {STATUS} = cancelled."
+            )
+        return trial
+
+    def _by_design(self, cells: Cells) -> Trial | None:
+        """A trial of this design that has ended with this very result, or else one that waits."""
+        outputs, _ = self._result(cells)
+        told = self._told.get(tuple(map(outputs.get, self._problem.outputs)), [])
+        return next((t for t in [*told, *self._open.values()] if not self._difference(t, cells)), None)
+
+    def _difference(self, trial: Trial, cells: Cells) -> str | None:
+        rows, knobs = self._rows, self._columns.knobs
+        for name, variable in {**self._problem.space.variables, **knobs}.items():
+            asked = trial.fidelity[name] if name in knobs else trial.x[name]
+            if rows.is_filled(cells, name) and not self._agrees(cells, name, variable, asked):
+                return f"{name} = {asked!r}, not {cells[rows.positions[name]]!r:.80}"
+        if (
+            not knobs
+            and rows.is_filled(cells, "fidelity")
+            and (told := rows.fidelity(cells)) != trial.fidelity
+        ):
+            return f"the fidelity {label(trial.fidelity)!r}, not {told!r}"
+        return None
+
+    def _agrees(self, cells: Cells, name: str, variable: Variable, asked: Any) -> bool:
+        if not isinstance(variable, Real):
+            try:
+                return self._rows.value(cells, name, variable) == asked
+            except Unusable:
+                return False
+        told = self._rows.number(cells, name)
+        reach = (
+            asked * math.log(variable.high / variable.low) if variable.log else variable.high - variable.low
+        )
+        return told is not None and math.isclose(told, asked, rel_tol=1e-9, abs_tol=ROUNDING * reach)

@@ -1,0 +1,92 @@
+"""Excel workbooks, in and out."""
+
+import io
+import itertools
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import openpyxl
+from openpyxl.cell import WriteOnlyCell
+from openpyxl.utils import get_column_letter
+
+from mfbo_ray.problem.errors import InputError, located, unknown
+from mfbo_ray.problem.input_limits import LARGEST_TABLE, check_size
+from mfbo_ray.problem.parsing import match_name
+from mfbo_ray.tables.columns import Columns
+from mfbo_ray.tables.text_formats import HEADER_WITHIN, RawTable, titles
+
+_NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_LAST_ROW = 2**20
+
+
+def read_workbook(raw: bytes, sheet: str | None, columns: Columns) -> RawTable:
+    """The named sheet, or else the one that has the problem's columns. Formulas give their saved values."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            check_size("unpacked, it", sum(member.file_size for member in archive.infolist()), LARGEST_TABLE)
+        with warnings.catch_warnings(action="ignore"):  # Of styles and extensions, which are not read.
+            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True, keep_links=False)
+            return _read_sheet({page.title: page for page in book.worksheets}, sheet, columns)
+    except InputError:
+        raise
+    except Exception as error:  # The archive, the XML parser and openpyxl each have errors of their own.
+        raise InputError(
+            f"this is no xlsx workbook, or a damaged one ({error}). Save it as xlsx or CSV."
+        ) from None
+
+
+def _read_sheet(pages: dict[str, Any], wanted: str | None, columns: Columns) -> RawTable:
+    if wanted is not None:
+        if (name := match_name(wanted, pages)) is None:
+            raise unknown("sheet", wanted, pages)
+        pages = {name: pages[name]}
+    headers = {name: _header(page, columns) for name, page in pages.items()}
+    most = max(count for _, count in headers.values())
+    name, *others = [name for name, (_, count) in headers.items() if count == most]
+    if others and most:
+        raise InputError(
+            f"the sheets {', '.join(map(repr, [name, *others]))} all have the problem's columns. "
+            f"Name one after the file, as in 'FILE.xlsx#{name}', or join them."
+        )
+    rows = pages[name].iter_rows(values_only=True)
+    lines = itertools.islice(enumerate(rows, start=1), headers[name][0], _LAST_ROW)
+    with located(f"sheet {name!r}"):
+        header = list(next(lines, (0, ()))[1])
+        while header and header[-1] is None:
+            header.pop()
+        return RawTable.of(header, ((number, cells[: len(header)]) for number, cells in lines))
+
+
+def _header(page: Any, columns: Columns) -> tuple[int, int]:
+    """The number of rows above the sheet's header, and how many of the problem's columns that names."""
+    page.reset_dimensions()  # Some programs state them wrongly, which would hide rows.
+    top = itertools.islice(page.iter_rows(values_only=True), HEADER_WITHIN)
+    return columns.header_among(filter(None, titles(row)) for row in top)
+
+
+def write_workbook(header: Sequence[str], rows: Iterable[Sequence[Any]], path: Path) -> None:
+    with path.open("wb") as file:
+        book = openpyxl.Workbook(write_only=True)
+        page = book.create_sheet("trials")
+        page.freeze_panes = "A2"
+        for position, title in enumerate(header, start=1):
+            page.column_dimensions[get_column_letter(position)].width = min(max(len(title) + 2, 13), 40)
+        for row in itertools.chain([header], rows):
+            page.append([_cell(page, value) for value in row])
+        book.save(file)
+
+
+def _cell(page: Any, value: Any) -> Any:
+    """A workbook cell that holds the value exactly.
+
+    Left to itself, openpyxl makes a formula of '=a', and writes numbers to 16 digits of their 17.
+    """
+    if value is None or isinstance(value, bool):
+        return value
+    cell = WriteOnlyCell(page, _NOT_XML.sub("\N{REPLACEMENT CHARACTER}", str(value)))
+    cell.data_type = "s" if isinstance(value, str) else "n"
+    return cell

@@ -1,0 +1,207 @@
+"""A table as it was saved: a header and rows, from delimited text, JSON lines or Python's objects."""
+
+import csv
+import io
+import json
+import logging
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mfbo_ray.problem.errors import InputError, listed, located
+from mfbo_ray.problem.fidelities import knob_column
+from mfbo_ray.problem.input_limits import MOST_CELLS, MOST_COLUMNS, MOST_ROWS, check_count
+from mfbo_ray.problem.parsing import parse_json
+from mfbo_ray.problem.trial import is_missing, scalar
+from mfbo_ray.tables.cells import is_number, unguard
+from mfbo_ray.tables.columns import ERROR, STDERR, Columns
+
+logger = logging.getLogger(__name__)
+
+#: The header lies within this many rows from the top.
+HEADER_WITHIN = 100
+_DELIMITERS = ",;\t|"
+_NESTED = {"x": "", "outputs": "", "fidelity": knob_column(""), "stderr": STDERR}
+
+#: Cells, with the number by which a user would find their row.
+Line = tuple[int, Sequence[Any]]
+
+
+@dataclass(frozen=True)
+class RawTable:
+    """A table's header and rows, before any cell is parsed.
+
+    Every row is as long as the header, and none is empty.
+    """
+
+    header: list[str]
+    rows: list[Line]
+
+    @classmethod
+    def of(cls, header: Sequence[Any], lines: Iterable[Line]) -> "RawTable":
+        check_shape(0, len(header))
+        rows: list[Line] = []
+        for number, cells in lines:
+            if any(map(_filled, cells)):
+                rows.append((number, [*cells[: len(header)], *[None] * (len(header) - len(cells))]))
+                check_shape(len(rows), len(header))
+        return cls(titles(header), rows)
+
+
+def check_shape(rows: int, columns: int) -> None:
+    check_count("rows", rows, MOST_ROWS, "Keep the most useful ones.")
+    check_count("columns", columns, MOST_COLUMNS, "Remove those that are not needed.")
+    check_count("cells", rows * columns, MOST_CELLS, "Remove the rows and columns that are not needed.")
+
+
+def titles(cells: Sequence[Any]) -> list[str]:
+    return ["" if cell is None else str(cell) for cell in cells]
+
+
+def _filled(cell: Any) -> bool:
+    return bool(cell.strip()) if isinstance(cell, str) else cell is not None
+
+
+def from_text(text: str, columns: Columns) -> RawTable:
+    """Read a table from text, which is JSON or else delimited."""
+    if text.count("\n") > MOST_ROWS + HEADER_WITHIN and '"' not in text:  # Only quoted cells span lines.
+        check_shape(text.rstrip().count("\n") - HEADER_WITHIN, 0)
+    start = "".join(line for line in text[: 2**16].split("\n") if not _is_remark(line))
+    if re.match(r'\s*(\[\s*)*\{\s*["}]', start):
+        return from_records(_json_records(text))
+    return _from_delimited(text, columns)
+
+
+def _is_remark(line: str) -> bool:
+    return not line.strip() or line.lstrip().startswith(("//", "#", "```"))
+
+
+def _json_records(text: str) -> Iterator[tuple[int, Any]]:
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), start=1) if not _is_remark(line)]
+    check_shape(len(lines) if lines[0][1].rstrip().endswith("}") else 0, 0)
+    if lines[0][1].lstrip().startswith("[") or lines[0][1].strip() == "{":
+        whole = _json("\n".join("" if _is_remark(line) else line for line in text.split("\n")), 0)
+        yield from enumerate(whole if isinstance(whole, list) else [whole], start=1)
+        return
+    for number, line in lines:
+        with located(f"row {number}"):
+            record = _json(line.rstrip().removesuffix(","), number)
+        yield number, record
+
+
+def _json(text: str, row: int) -> Any:
+    try:
+        return parse_json(text)
+    except InputError:
+        raise
+    except json.JSONDecodeError as error:
+        where = f"column {error.colno}" if row else f"line {error.lineno}, column {error.colno}"
+        raise InputError(f"this is not valid JSON at {where}: {error.msg}. Correct it.") from None
+    except ValueError:
+        raise InputError("a number has thousands of digits. Correct it.") from None
+
+
+def from_records(records: Iterable[tuple[int, Any]]) -> RawTable:
+    """Make a table from dicts by column name. Variables may lie under `x`, and outputs under `outputs`."""
+    flat: list[tuple[int, dict[str, Any]]] = []
+    header: dict[str, None] = {}
+    for number, record in records:
+        if not isinstance(record, Mapping):
+            raise InputError(f"row {number} must be an object with the columns' names, not {record!r:.80}.")
+        cells = {str(name): value for name, value in record.items()}
+        for key, prefix in _NESTED.items():
+            if isinstance(record.get(key), Mapping):
+                cells = {n: v for n, v in cells.items() if v is not record[key]}
+                cells = {f"{prefix}{name}": value for name, value in record[key].items()} | cells
+        header |= dict.fromkeys(cells)
+        flat.append((number, cells))
+        check_shape(len(flat), len(header))
+    return RawTable.of(
+        list(header), ((number, [_plain(cells.get(n)) for n in header]) for number, cells in flat)
+    )
+
+
+def _plain(cell: Any) -> Any:
+    """A cell as Python's own value. What NumPy or pandas marks as missing is blank, but NaN stays NaN."""
+    value = scalar(cell)
+    return None if is_missing(value) and not isinstance(cell, float | np.floating) else value
+
+
+def from_frame(frame: Any) -> RawTable:
+    check_shape(*frame.shape)
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    frame = frame.reset_index(named) if named else frame
+    rows = (map(scalar, row) for row in frame.astype(object).itertuples(index=False, name=None))
+    cells = ([None if is_missing(cell) else cell for cell in row] for row in rows)
+    header = [name[-1] if isinstance(name, tuple) else name for name in frame.columns]
+    return RawTable.of(header, enumerate(cells, start=1))
+
+
+def _from_delimited(text: str, columns: Columns) -> RawTable:
+    """Read delimited text. The header and delimiter are those that show most of the problem's names."""
+    top = text.split("\n", HEADER_WITHIN)[:HEADER_WITHIN]
+    limit = csv.field_size_limit(2**31 - 1)  # An exported error may be long.
+    try:
+        # Where no name shows, the first line's commonest delimiter gives the clearest message.
+        delimiters = [*sorted(_DELIMITERS, key=top[0].count, reverse=True), " "]
+        ways = [(start, delimiter) for start in range(len(top)) for delimiter in delimiters]
+        lines = (_reader([top[start][: 2**20].removeprefix("#")], delimiter) for start, delimiter in ways)
+        start, delimiter = ways[columns.header_among(_first(line) for line in lines)[0]]
+        body = text.split("\n", start)[-1]
+        reader = _reader(io.StringIO(body), delimiter)
+        header = [unguard(title) for title in next(reader, [])]
+        if header and not columns.count(header[:1]):  # NumPy writes its header as a comment.
+            header[:1] = [title] if (title := header[0].lstrip("# ")) or delimiter != " " else []
+        return RawTable.of(header, _checked(reader, start, header, delimiter, columns))
+    finally:
+        csv.field_size_limit(limit)
+
+
+def _reader(lines: Iterable[str], delimiter: str) -> Any:
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _first(reader: Any) -> list[str]:
+    cells: list[str] = next(reader, [])
+    if reader.dialect.delimiter != " ":  # A long remark is no table.
+        check_shape(0, len(cells))
+    return cells[:MOST_COLUMNS]
+
+
+def _checked(reader: Any, start: int, header: list[str], delimiter: str, columns: Columns) -> Iterator[Line]:
+    """Yield each row with the number of its first line.
+
+    A row whose cells have slipped, or whose open quote takes in other rows, is refused.
+    """
+    width, last, longer, exact = len(header), reader.line_num, None, False
+    spare, short, numeric = not columns.count(header[-1:]), [], False
+    for cells in reader:
+        number, spans, last = start + last + 1, reader.line_num - last > 1, reader.line_num
+        # Half a number may slip into a last column that nothing reads, and leave only an empty cell over.
+        if spare and delimiter == "," and len(cells) > width and cells[width - 1].strip().isdigit():
+            longer = longer or (number, len(cells))
+        exact |= len(cells) == width
+        slipped = (number, len(cells)) if any(map(_filled, cells[width:])) else exact and longer
+        if slipped:
+            raise InputError(
+                f"row {slipped[0]} has {slipped[1]} cells, but the header has {width}. "
+                f"Quote cells that hold {delimiter!r}, and write decimals with a point."
+            )
+        for title, cell in zip(header, cells, strict=False) if spans else ():
+            inner = [line.split(delimiter) for line in cell.split("\n")[1:]]
+            if title != ERROR and any(len(p) >= width - 1 and sum(map(is_number, p)) > 1 for p in inner):
+                raise InputError(
+                    f"row {number}: column {title!r} opens a quote that takes in the rows below it. "
+                    f"Close or remove the quote."
+                )
+        numeric = numeric or (spare and len(cells) == width > 0 and is_number(cells[-1]))
+        if spare and 1 < len(cells) < width and is_number(cells[-1]):
+            short.append(f"row {number}")
+        yield number, list(map(unguard, cells))
+    if short and numeric:  # A number of the last column may then stand in for one that is read.
+        logger.warning(
+            "Some rows are shorter than the header. Check that no cell has slipped: %s.", listed(short)
+        )

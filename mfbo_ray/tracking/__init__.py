@@ -1,0 +1,1 @@
+"""Copying a journal into MLflow, and reading it back."""

@@ -1,0 +1,222 @@
+"""Starting the process that copies a campaign to MLflow, and choosing its store. No trial waits for it."""
+
+import contextlib
+import json
+import logging
+import os
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.storage.journal import JOURNAL
+from mfbo_ray.storage.redaction import redact
+from mfbo_ray.storage.tracking_uri import DATABASE
+
+logger = logging.getLogger(__name__)
+
+REPORT = "report.html"
+#: The final catch-up gives up after this many seconds without progress.
+PATIENCE = 30.0
+#: In the campaign's folder: how much of the journal a store had when it was last level with it.
+_SYNCED = ".synced"
+
+_DEFAULTS = {
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    # MLflow's own retries can create a run twice, and block for minutes.
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+    "OMP_NUM_THREADS": "1",
+}
+
+
+@dataclass(frozen=True)
+class TrackingLocation:
+    """Where a folder's runs go: to the store at `uri`, or else to the folder's own database.
+
+    The experiment is `experiment`, else the environment's on a named store, else the problem's `name`.
+    """
+
+    directory: Path
+    uri: str | None
+    experiment: str | None
+    name: str
+
+    def __str__(self) -> str:
+        return redact(self.uri) if self.uri else str(self.directory / DATABASE)
+
+    def start(self, module: str, **config: Any) -> "subprocess.Popen[bytes]":
+        """Run a module of this package, and send it a line with `config` and the fields of `Destination`."""
+        uri, experiment = self.uri, self.experiment
+        config |= {
+            # Relative to the process's folder, since a path may hold what a URI cannot.
+            "uri": uri or f"sqlite:///{DATABASE}",
+            "experiment": experiment or self.name,
+            "experiment_id": os.environ.get("MLFLOW_EXPERIMENT_ID") if uri and not experiment else None,
+            "artifacts": None if uri else (self.directory / "artifacts").as_uri(),
+        }
+        # The URI goes through a pipe: arguments are public. A session of its own keeps Ctrl-C away.
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", f"{__package__}.{module}"],
+            cwd=None if uri else self.directory,
+            env={**_DEFAULTS, **os.environ},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+        send(process, json.dumps(config))
+        return process
+
+
+def send(process: "subprocess.Popen[bytes]", line: str) -> None:
+    """Send a line to the process. One that has died is no error: whoever waits for it finds out."""
+    assert process.stdin
+    with contextlib.suppress(OSError, ValueError):
+        process.stdin.write(line.encode() + b"\n")
+        process.stdin.flush()
+
+
+def _sync_mark(campaign: Campaign, uri: str | None) -> str:
+    return json.dumps([uri and redact(uri), (campaign.directory / JOURNAL).stat().st_size])
+
+
+def is_synced(campaign: Campaign, uri: str | None) -> bool:
+    """Whether the store is known to have been level with the journal as it now is. MLflow is not asked."""
+    try:
+        marked = (campaign.directory / _SYNCED).read_text() == _sync_mark(campaign, uri)
+    except (OSError, ValueError):
+        return False
+    return marked and bool(uri or (campaign.directory / DATABASE).exists())
+
+
+class SyncProcess:
+    """A handle on `sync_process`, which copies the campaign's journal to MLflow as it grows.
+
+    It writes to the store at `uri`, or else to the campaign's own database.
+    """
+
+    def __init__(self, campaign: Campaign, uri: str | None) -> None:
+        self._campaign = campaign
+        self._location = TrackingLocation(
+            campaign.directory, uri, campaign.settings["experiment"], campaign.problem.name
+        )
+        self._store = str(self._location)
+        #: Trials that the store lacks, or None until it has been reached.
+        self.left: int | None = None
+        self._error: str | None = None
+        #: The store has every trial; and then, the report has been seen to as well.
+        self._synced = self._done = False
+        self._progressed = time.monotonic()
+        self._start()
+
+    def keep_alive(self) -> None:
+        """Start the process again if something killed it."""
+        if not self._done and self._process.poll() is not None and time.monotonic() > self._started + 5:
+            self.close()
+            self._start()
+
+    def finish(self, tick: Callable[[int | None], bool]) -> bool:
+        """Wait for the store to catch up, and return whether it did.
+
+        `tick` is given the number of trials left, and ends the wait by returning False.
+        """
+        self._progressed, told = time.monotonic(), None
+        mark = _sync_mark(self._campaign, self._location.uri)
+        while not self._done and time.monotonic() - self._progressed < PATIENCE and tick(self.left):
+            self.keep_alive()
+            if told is not self._process:
+                told = self._process
+                send(self._process, "")
+            time.sleep(0.05)
+        self.close()
+        if self._synced:
+            with contextlib.suppress(OSError):
+                (self._campaign.directory / _SYNCED).write_text(mark)
+        else:
+            count = len(self._campaign.trials) if self.left is None else self.left
+            what = (
+                f"{'Up to ' * (self.left is None)}{count} trials are"
+                if count
+                else "The campaign's summary is"
+            )
+            logger.warning(
+                "%s unsynced to MLflow at %s (%s). The journal has everything. To catch up: mfbo-ray sync %s",
+                *(what, self._store, self._error or "it did not answer in time", self._campaign.directory),
+            )
+        return self._synced
+
+    def close(self) -> None:
+        assert self._process.stdin
+        with contextlib.suppress(OSError):
+            self._process.stdin.close()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self._process.wait(2)
+        self._process.kill()
+        self._process.wait()
+        self._listener.join()
+
+    def _start(self) -> None:
+        self._started = time.monotonic()
+        self._process = self._location.start("sync_process", directory=str(self._campaign.directory))
+        self._listener = threading.Thread(target=self._listen, args=[self._process.stdout], daemon=True)
+        self._listener.start()
+
+    def _listen(self, reports: Any) -> None:
+        with reports:
+            for line in reports:
+                with contextlib.suppress(ValueError, AttributeError):  # A library's own printing.
+                    self._handle_report(json.loads(line))
+
+    def _handle_report(self, report: dict[str, Any]) -> None:
+        if "error" in report:
+            if self._error is None:
+                logger.warning(
+                    "MLflow at %s is failing (%s). Trials go on, and it will catch up.",
+                    self._store,
+                    report["error"],
+                )
+            self._error = report["error"]
+        elif "left" in report:
+            self.left = report["left"]
+        if report.get("progress"):
+            self._progressed = time.monotonic()
+        self._synced |= report.get("level", False)
+        self._done = report.get("done", False)
+
+
+@contextlib.contextmanager
+def attaching(campaign: Campaign, uri: str | None, file: Path) -> Iterator[None]:
+    """Attach the report that is written meanwhile to the campaign's run. Failing that, warn."""
+    location = TrackingLocation(
+        campaign.directory, uri, campaign.settings["experiment"], campaign.problem.name
+    )
+    error: str | None = "it does not have this campaign"
+    if uri or (campaign.directory / DATABASE).exists():
+        with location.start(
+            "sync_process", directory=str(campaign.directory), attach=str(file.resolve())
+        ) as process:
+            timer = threading.Timer(2 * PATIENCE, process.kill)
+            try:
+                yield
+                send(process, "")
+                timer.start()
+                assert process.stdout
+                answers = [json.loads(line) for line in process.stdout if line.startswith(b'{"error"')]
+                error = answers[0]["error"] if answers else "it did not answer in time"
+            finally:
+                timer.cancel()
+                process.kill()
+    else:
+        yield
+    if error:
+        logger.warning(
+            "The report is not attached to MLflow at %s (%s). To catch up: mfbo-ray sync %s",
+            *(location, error, campaign.directory),
+        )

@@ -1,0 +1,69 @@
+"""The process that `reader` starts. Given a store and a run, it prints the run's trials as JSON."""
+
+import json
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from mlflow import MlflowClient
+from mlflow.entities import Run
+
+from mfbo_ray.problem.errors import InputError
+from mfbo_ray.problem.input_limits import MOST_ROWS, check_count
+from mfbo_ray.tracking.schema import CAMPAIGN_TAG, TRIAL_TAG
+
+_PARENT_TAG = "mlflow.parentRunId"
+
+
+def _search(client: MlflowClient, experiments: list[str], query: str) -> Iterator[Run]:
+    token, count = None, 0
+    while True:
+        page = client.search_runs(experiments, query, max_results=5000, page_token=token)
+        check_count("trials", count := count + len(page), MOST_ROWS, "Export the most useful ones.")
+        yield from page
+        if not (token := page.token):
+            return
+
+
+def _only_campaign(client: MlflowClient) -> Run:
+    experiments = [experiment.experiment_id for experiment in client.search_experiments()]
+    runs = _search(client, experiments, f"tags.`{CAMPAIGN_TAG}` != ''")
+    parents = [run for run in runs if TRIAL_TAG not in run.data.tags]
+    if len(parents) != 1:
+        names = ", ".join(f"#{run.info.run_id} ({run.info.run_name})" for run in parents[:5])
+        raise InputError(
+            f"it holds {len(parents)} campaigns. Name a run after the store: {names or '#RUN_ID'}"
+        )
+    return parents[0]
+
+
+def trials_of(store: str, run_id: str | None) -> list[dict[str, Any]]:
+    client = MlflowClient(store)
+    parent = client.get_run(run_id) if run_id else _only_campaign(client)
+    if TRIAL_TAG in parent.data.tags:
+        raise InputError(
+            f"this run is one trial. Its campaign is the run {parent.data.tags.get(_PARENT_TAG)}."
+        )
+    query = f"tags.`{_PARENT_TAG}` = '{parent.info.run_id}'"
+    trials: dict[int, Run] = {}
+    for run in _search(client, [parent.info.experiment_id], query):
+        # A request that timed out may have left an unfinished double.
+        if TRIAL_TAG in run.data.tags and (
+            run.info.status != "RUNNING" or int(run.data.tags[TRIAL_TAG]) not in trials
+        ):
+            trials[int(run.data.tags[TRIAL_TAG])] = run
+    if not trials:
+        raise InputError("this run has no trials of mfbo-ray under it. Give a campaign's run.")
+    return [trials[number].data.to_dictionary() for number in sorted(trials)]
+
+
+def main() -> None:
+    config = json.load(sys.stdin)
+    try:
+        print("\n" + json.dumps(trials_of(config["store"], config["run"])))
+    except Exception as error:  # The store, its driver and the network each have errors of their own.
+        sys.exit(" ".join(str(error).split()) or type(error).__name__)
+
+
+if __name__ == "__main__":
+    main()
