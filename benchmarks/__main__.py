@@ -8,7 +8,19 @@ from typing import Annotated
 
 import typer
 
-from benchmarks import busy, imports, methods, regret, reproduction, shapes, speed, surrogates, uncertainty
+from benchmarks import (
+    busy,
+    default,
+    imports,
+    methods,
+    peer_runs,
+    regret,
+    reproduction,
+    shapes,
+    speed,
+    surrogates,
+    uncertainty,
+)
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -46,6 +58,8 @@ def simulated_farm(
 
 
 for table in [
+    *default.TABLES,
+    peer_runs.peers,
     *regret.TABLES,
     methods.methods,
     methods.gibbon,

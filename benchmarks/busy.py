@@ -12,9 +12,9 @@ from torch import Tensor
 
 from benchmarks.harness import print_table, uneven
 from mfbo_ray import Strategy, Trial, load_problem, optimize
-from mfbo_ray.acquisition.base import Belief
-from mfbo_ray.records.settings import Settings
-from mfbo_ray.runtime.simulated import simulate
+from mfbo_ray.acquisition.belief import Belief
+from mfbo_ray.runtime.simulated_pool import simulate
+from mfbo_ray.storage.settings import Settings
 from mfbo_ray.strategy import VarianceRule
 
 _PROBLEM = load_problem("hartmann6")

@@ -3,29 +3,17 @@
 import math
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 import scipy.optimize
 from scipy.stats import qmc
 
+from benchmarks.case import Case
+from benchmarks.development import DEVELOPMENT, HELD_OUT
 from mfbo_ray import Fidelity, Problem, Real, load_problem
-
-
-@dataclass(frozen=True)
-class Case:
-    """Regrets below `floor`, 1e-4 of the objective's deviation, count as that. `truth` is free of noise."""
-
-    problem: Problem
-    optimum: float
-    floor: float
-    truth: Callable[[dict[str, float], str], float]
-
-    def regret(self, x: dict[str, float]) -> float:
-        sign = self.problem.sign(self.problem.objective)
-        return max(sign * (self.truth(x, self.problem.target.name) - self.optimum), self.floor)
-
+from mfbo_ray.problem.trial import read_outputs
 
 #: Optimum and floor.
 STANDARD = {
@@ -35,24 +23,49 @@ STANDARD = {
     "currin": (13.798722, 2.6e-4),
     "borehole": (309.57559, 4.6e-3),
 }
+#: The same, for a real solver and two published problems whose cheap level misleads.
+HARD = {"wing": (97_604.0, 9.76), "hartmann6-park": (-3.322368, 3.8e-5), "rastrigin5": (0.0, 1.6e-4)}
 CORRELATIONS = (0.99, 0.9, 0.6, 0.0)
 
 
 @cache
 def case(name: str, seed: int) -> Case:
-    """A standard problem, or `prior-R` for a draw from a GP prior, or `prior-R-D` for one of D variables.
+    """A named problem, or `prior-R` for a draw from a GP prior, or `prior-R-D` for one of D variables.
 
     Any may end in `+` and a hardship.
     """
     name, _, hardship = name.partition("+")
-    if name in STANDARD:
+    if name in STANDARD | HARD:
         problem = load_problem(name)
-        assert problem.evaluate is not None
-        plain = Case(problem, *STANDARD[name], problem.evaluate)
+        plain = Case(problem, *(STANDARD | HARD)[name], partial(_objective, problem))
+    elif name in DEVELOPMENT | HELD_OUT:
+        plain = (DEVELOPMENT | HELD_OUT)[name](seed)
+    elif name == "paciorek":
+        plain = _paciorek(seed)
     else:
         _, correlation, dimension, *_ = [*name.split("-"), 3 + seed % 3]
         plain = _prior_draw(float(correlation), int(dimension), seed)
     return _HARDSHIPS[hardship](plain, seed) if hardship else plain
+
+
+def _objective(problem: Problem, x: dict[str, float], fidelity: str) -> float:
+    assert problem.evaluate is not None
+    return read_outputs(problem.evaluate(x, fidelity), problem.outputs)[problem.objective]
+
+
+def _paciorek(seed: int) -> Case:
+    """As in Mainini et al. 2022, with noise on both levels."""
+    rng = np.random.default_rng([seed, 9])
+
+    def truth(x: dict[str, float], fidelity: str) -> float:
+        t = 1 / (x["x1"] * x["x2"])
+        return math.sin(t) - 2.25 * math.cos(t) * (fidelity == "low")
+
+    def evaluate(x: dict[str, float], fidelity: str) -> float:
+        return truth(x, fidelity) + rng.normal(0, 0.075 if fidelity == "low" else 0.0125)
+
+    variables, levels = {"x1": Real(0.3, 1), "x2": Real(0.3, 1)}, [Fidelity("low", 0.2), Fidelity("high", 1)]
+    return Case(Problem(variables, levels, evaluate, noisy=True, budget=30), -1, 7e-5, truth)
 
 
 def _prior_draw(correlation: float, dimension: int, seed: int) -> Case:

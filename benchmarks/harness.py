@@ -16,8 +16,9 @@ import numpy as np
 
 from benchmarks.cases import case
 from mfbo_ray import Result, Strategy, Trial
-from mfbo_ray.records.settings import Settings
-from mfbo_ray.runtime.simulated import simulate
+from mfbo_ray.problem.result import is_verified
+from mfbo_ray.runtime.simulated_pool import simulate
+from mfbo_ray.storage.settings import Settings
 
 Item = TypeVar("Item")
 
@@ -32,7 +33,7 @@ class Run:
     """`scale` multiplies the problem's budget. `settings` and `strategy` hold further arguments.
 
     The campaign is cut short at the regret `enough`, or at the floor, past which its regret cannot change.
-    With None it runs to its end.
+    With None it runs to its end. Unless it is `timed`, proposals take no time, and it repeats exactly.
     """
 
     case: str
@@ -42,6 +43,7 @@ class Run:
     strategy: dict[str, Any] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     enough: float | None = 0
+    timed: bool = True
 
 
 @dataclass(frozen=True)
@@ -78,15 +80,16 @@ def campaign(run: Run) -> Result:
 
     def watch(trials: Sequence[Trial]) -> None:
         ended.extend(trials)
-        answers = [t.x for t in trials if t.status == "done" and t.fidelity == problem.target.name]
-        least = min(map(known.regret, answers), default=math.inf)
-        if run.enough is not None and not problem.noisy and least <= max(run.enough, known.floor):
+        if run.enough is None or problem.noisy:
+            return
+        if any(is_verified(problem, t) and known.regret(t.x) <= max(run.enough, known.floor) for t in trials):
             raise _Enough
 
     try:
         # Processor time, so that runs side by side do not charge each other.
+        timer = time.thread_time if run.timed else float
         return simulate(
-            problem, settings, uneven(run.seed), Strategy(**run.strategy), timer=time.thread_time, write=watch
+            problem, settings, uneven(run.seed), Strategy(**run.strategy), timer=timer, write=watch
         )
     except _Enough:
         return Result(problem, ended, settings.budget)
@@ -100,12 +103,14 @@ def curve_of(run: Run, result: Result) -> Curve:
     known = case(run.case, run.seed)
     problem, best, regret, rows, spent = known.problem, math.inf, math.inf, [], 0.0
     for trial in sorted((t for t in result.trials if t.finished is not None), key=lambda t: t.finished or 0):
-        if trial.value is not None and trial.fidelity == problem.target.name:
+        if trial.value is not None and is_verified(problem, trial):
             loss = problem.sign(problem.objective) * trial.value
             if loss < best:
                 best, regret = loss, known.regret(trial.x)
         spent += trial.cost
         rows.append((spent, trial.finished, regret))
+    if problem.noisy and result.best:  # The answer is then the model's choice, and not the lowest result.
+        rows[-1] = (*rows[-1][:2], known.regret(result.best.x))
     return Curve(*np.array(rows).T)
 
 
@@ -128,6 +133,10 @@ def _cached(function: Callable[[Item], Any], item: Item) -> Any:
 
 def curves(runs: Iterable[Run]) -> list[Curve]:
     return in_parallel(curve, list(runs))
+
+
+def group_of(name: str, seeds: int, **options: Any) -> list[Curve]:
+    return curves(Run(name, seed, **options) for seed in range(seeds))
 
 
 def median_regret(group: Sequence[Curve]) -> float:

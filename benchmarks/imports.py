@@ -10,12 +10,13 @@ import numpy as np
 
 from benchmarks.harness import print_table
 from mfbo_ray import load, load_problem
-from mfbo_ray.records import folder
-from mfbo_ray.records.campaign import trial_from
-from mfbo_ray.records.journal import JournalWriter
-from mfbo_ray.records.settings import Settings
-from mfbo_ray.records.tables import read_data, write_table
-from mfbo_ray.runtime.steering import SteeredOptimizer
+from mfbo_ray.config.data_sources import read_data
+from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
+from mfbo_ray.storage import folder
+from mfbo_ray.storage.campaign_state import trial_from
+from mfbo_ray.storage.journal import JournalWriter
+from mfbo_ray.storage.settings import Settings
+from mfbo_ray.tables.io import write_table
 
 
 def _seconds(step: Callable[[], Any]) -> tuple[float, Any]:
@@ -33,11 +34,11 @@ def _row(count: int, home: Path) -> list[Any]:
     ]
     write_table([*problem.variables, "fidelity", "value"], rows, home / "old.csv")
 
-    def resume() -> SteeredOptimizer:
+    def resume() -> ResumableOptimizer:
         """What the driver does, and then the coordinator."""
         with folder.claimed(home, problem):
             folder.begin(home, problem, settings, [])
-            optimizer = SteeredOptimizer(problem, None, settings)
+            optimizer = ResumableOptimizer(problem, None, settings)
             with JournalWriter(home) as journal:
                 optimizer.replay(trial_from(entry) for entry in journal.events if entry["event"] == "trial")
         return optimizer

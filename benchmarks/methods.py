@@ -10,7 +10,7 @@ from mfbo_ray.acquisition import NAMED
 
 CASE, WORKERS = "prior-0.9-3", 2
 STRATEGIES: list[dict[str, Any]] = [
-    *({"acquisition": name} for name, kind in NAMED.items() if not kind.several),
+    *({"acquisition": name} for name, kind in NAMED.items() if not kind.multi_objective),
     *({"fidelity": name} for name in ("target", "all", "nested", "boca", "correlation", "variance-ratio")),
     *({"acquisition": name, "fidelity": "per-cost"} for name in ("kg", "mes", "gibbon")),
     *({"batch": name} for name in ("liar", "penalize", "joint")),

@@ -8,8 +8,9 @@ from typing import Any, Protocol
 import numpy as np
 import torch
 
-#: Unit coordinates, the level (0 is cheap, 1 the target), and the value to minimize.
-Observation = tuple[np.ndarray, int, float]
+#: Unit coordinates, the level (0 is cheap, 1 the target), and the value to minimize followed by any
+#: that must be at most 0.
+Observation = tuple[np.ndarray, int, Sequence[float]]
 Proposal = tuple[np.ndarray, int]
 
 
@@ -29,20 +30,24 @@ class Optuna:
     name = f"Optuna {version('optuna')} GPSampler"
     multi_fidelity = False
 
-    def __init__(self, dimension: int, seed: int) -> None:
+    def __init__(self, dimension: int, seed: int, random_trials: int = 10) -> None:
         import optuna
 
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
         self._optuna = optuna
-        self._study = optuna.create_study(sampler=optuna.samplers.GPSampler(seed=seed))
+        self._study = optuna.create_study(
+            sampler=optuna.samplers.GPSampler(seed=seed, n_startup_trials=random_trials)
+        )
         self._axes = {f"x{axis}": optuna.distributions.FloatDistribution(0, 1) for axis in range(dimension)}
         self._running: dict[bytes, Any] = {}
 
     def propose(self, new: Sequence[Observation], pending: Sequence[Proposal]) -> Proposal:
-        for x, _, value in new:
-            if x.tobytes() in self._running:
-                self._study.tell(self._running.pop(x.tobytes()), value)
+        for x, _, (value, *limits) in new:
+            if trial := self._running.pop(x.tobytes(), None):
+                for number, excess in enumerate(limits):
+                    trial.set_constraint(f"c{number}", excess)
+                self._study.tell(trial, value)
             else:
                 params = dict(zip(self._axes, x, strict=True))
                 self._study.add_trial(
@@ -74,7 +79,7 @@ class _BoTorch:
 
         self._data += new
         x = self._points([(x, level) for x, level, _ in self._data], with_level)
-        model = make(x, -torch.tensor([[value] for *_, value in self._data], dtype=torch.float64))
+        model = make(x, -torch.tensor([values for *_, values in self._data], dtype=torch.float64))
         model.load_state_dict(self._state, strict=False, keep_transforms=False)
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         self._state = {name: value.detach() for name, value in model.named_parameters()}
@@ -89,20 +94,32 @@ class _BoTorch:
 
 
 class LogEI(_BoTorch):
-    """SingleTaskGP, with 10 restarts from 512 samples; the Monte Carlo form when trials are pending."""
+    """SingleTaskGP, with 10 restarts from 512 samples. It has forms for limits and for pending trials."""
 
     name = f"BoTorch {version('botorch')} LogEI"
     multi_fidelity = False
 
     def propose(self, new: Sequence[Observation], pending: Sequence[Proposal]) -> Proposal:
         from botorch.acquisition import LogExpectedImprovement, qLogExpectedImprovement
+        from botorch.acquisition.analytic import (
+            LogConstrainedExpectedImprovement,
+            LogProbabilityOfFeasibility,
+        )
         from botorch.models import SingleTaskGP
         from botorch.optim import optimize_acqf
 
         model = self._fitted(SingleTaskGP, new, with_level=False)
-        best = -min(value for *_, value in self._data)
-        score: Any = LogExpectedImprovement(model, best)
-        if pending:
+        rows = [values for *_, values in self._data]
+        feasible = [value for value, *limits in rows if max(limits, default=0) <= 0]
+        best, limits = -min(feasible, default=0), dict.fromkeys(range(1, len(rows[0])), (0, None))
+        score: Any
+        if not feasible:
+            score = LogProbabilityOfFeasibility(model, limits)
+        elif limits:
+            score = LogConstrainedExpectedImprovement(model, best, 0, limits)
+        elif not pending:
+            score = LogExpectedImprovement(model, best)
+        else:
             score = qLogExpectedImprovement(model, best, X_pending=self._points(pending, False))
         x, _ = optimize_acqf(score, self._bounds(False), q=1, num_restarts=10, raw_samples=512)
         return x[0].numpy(), 1

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from mfbo_problems import airfoils, xfoil
 from scipy.stats import qmc
 
 from benchmarks.harness import in_parallel, print_table
+from mfbo_problems import airfoils, xfoil
 from mfbo_ray import Optimizer, Result, Strategy, load_problem
-from mfbo_ray.records.comparison import Comparison
-from mfbo_ray.runtime.comparing import compare
+from mfbo_ray.runtime.comparison.compare import compare
+from mfbo_ray.storage.comparison import Comparison
 
 SCORES = {"ei": "C0", "pi": "C1", "lcb": "C2"}
 

@@ -13,13 +13,14 @@ from scipy.stats import qmc
 
 from benchmarks.harness import in_parallel, print_table, uneven
 from mfbo_ray import Optimizer, Result, Strategy, load_problem
-from mfbo_ray.records.settings import Settings
-from mfbo_ray.runtime.simulated import simulate
+from mfbo_ray.runtime.simulated_pool import simulate
+from mfbo_ray.storage.settings import Settings
 
 #: A built-in problem, a seed, the strategy, and further settings.
 Job = tuple[str, int, dict[str, Any], dict[str, Any]]
 GRAMACY = 0.599788
 ALONE = {"surrogate": "gp"}
+TURBO_THOMPSON = {"search": "turbo", "acquisition": "thompson"}
 
 
 def _campaign(job: Job) -> tuple[Result, float, float]:
@@ -133,7 +134,7 @@ def fronts(seeds: int = 5, peer_seeds: int = 3, plot: Path | None = None) -> Non
 
 def ackley(seeds: int = 6, cheap_seeds: int = 4) -> None:
     """Ackley in 20 dimensions with four workers, at the target alone and with the cheap level."""
-    choices = {"`auto`": {}, "`turbo`": {"search": "turbo"}}
+    choices = {"`auto`": {}, "`turbo`": {"search": "turbo"}, "`turbo` with `thompson`": TURBO_THOMPSON}
 
     def row(label: str) -> list[str]:
         pairs = [(seeds, choices[label] | ALONE), (cheap_seeds, choices[label])]
@@ -155,11 +156,11 @@ def _cma(job: tuple[int, int]) -> float:
     ).result.fbest
 
 
-def wide(workers: int = 50) -> None:
-    """5,000 trials on 100 variables, beside CMA-ES at the same cost."""
-    settings = {"workers": workers, "max_trials": 5000, "budget": 5000}
-    searches = ["auto", "turbo"]
-    runs = in_parallel(_campaign, [("levy100", 0, {"search": search}, settings) for search in searches])
+def wide(workers: int = 50, trials: int = 5000) -> None:
+    """Thousands of trials on 100 variables, beside CMA-ES at the same cost."""
+    settings = {"workers": workers, "max_trials": trials, "budget": trials}
+    searches = {"`auto`": {}, "`turbo` with `thompson`": TURBO_THOMPSON}
+    runs = in_parallel(_campaign, [("levy100", 0, strategy, settings) for strategy in searches.values()])
 
     def row(search: str, result: Result, seconds: float, memory: float) -> list[Any]:
         theirs = in_parallel(_cma, [(seed, int(result.spent)) for seed in range(5)])
@@ -171,7 +172,7 @@ def wide(workers: int = 50) -> None:
             1e3 * seconds,
             memory,
         ]
-        return [f"`{search}`", *figures]
+        return [search, *figures]
 
     print_table(
         ["Search", "Trials", "Cost", "Best value", "CMA-ES, five seeds", "Per trial, ms", "Peak memory, MB"],

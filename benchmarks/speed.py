@@ -11,7 +11,6 @@ import numpy as np
 
 from benchmarks.harness import print_table
 from mfbo_ray import Optimizer, Strategy, Trial, load_problem
-from mfbo_ray.strategy.proposer import Proposal
 
 PENDING = 32
 STRATEGIES = {"auto": {}, "thompson": {"acquisition": "thompson"}, "turbo": {"search": "turbo"}}
@@ -41,7 +40,11 @@ class Farm:
     def _random_trials(self) -> Iterator[Trial]:
         """Pending trials that cost a slow score nothing to choose."""
         for row, unit in enumerate(np.random.default_rng(1).random((PENDING, 6))):
-            yield self.optimizer._launch(Proposal(_PROBLEM.space.decode(unit), int(row % 5 == 0), "design"))
+            level, number = _PROBLEM.fidelities[row % 5 == 0], len(self.optimizer.trials)
+            x, cost = _PROBLEM.space.decode(unit), level.cost or 0
+            yield self.optimizer.record(
+                Trial(id=number, x=x, fidelity=level.name, cost=cost, origin="design")
+            )
 
     def cycle(self, batch: int = 1) -> float:
         """Seconds to tell the oldest results, down to 31 pending, and ask for `batch` trials."""
@@ -64,7 +67,7 @@ def peer_seconds(name: str, count: int, cycles: int) -> tuple[str, list[float]]:
     runs = [(unit, level if peer.multi_fidelity else 1) for unit, level in _data(count + PENDING)]
     finished, pending, seconds = runs[:count], deque(runs[count:]), []
     for _ in range(cycles + 1):
-        new = [(unit, level, _value(unit, level)) for unit, level in [*finished, pending.popleft()]]
+        new = [(unit, level, [_value(unit, level)]) for unit, level in [*finished, pending.popleft()]]
         began = time.process_time()
         pending.append(peer.propose(new, list(pending)))
         finished = []

@@ -10,7 +10,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from benchmarks.harness import Run, curves, in_parallel, median_regret, print_table
-from mfbo_ray.strategy.diagnostics import left_out
+from mfbo_ray.analysis.cross_validation import left_out
 from mfbo_ray.surrogates import NAMED
 from mfbo_ray.surrogates.base import Domain, Observations, Posterior, Surrogate, at_level, levels_of, tensor
 

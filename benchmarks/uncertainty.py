@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import scipy.optimize
-from mfbo_problems.uncertain import cantilever, two_wells
 
 from benchmarks.harness import in_parallel, print_table, uneven
+from mfbo_problems.uncertain import cantilever, two_wells
 from mfbo_ray import Estimate, Optimizer, Problem, Strategy
-from mfbo_ray.problem.uncertain import Tolerance
+from mfbo_ray.problem.uncertainty import Tolerance
 
 _PROBLEMS = {"two-wells": two_wells, "cantilever": cantilever}
 _WORKERS = 4
