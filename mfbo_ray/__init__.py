@@ -7,10 +7,11 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mfbo_ray.problem.definition import Limit, Problem
+from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import CampaignError, InputError
 from mfbo_ray.problem.fidelities import Fidelity, FidelityRange
 from mfbo_ray.problem.known_constraints import Linear
+from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.result import Estimate, Result
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.problem.uncertainty import Interval, MeanDeviation, Scenarios, Tolerance

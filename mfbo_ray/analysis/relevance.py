@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mfbo_ray.problem.definition import Limit
+from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.penalties import losses_of
 from mfbo_ray.problem.result import Result
 

@@ -16,10 +16,11 @@ from mfbo_ray.config.import_path import import_object
 from mfbo_ray.config.problem_section import ProblemKeys
 from mfbo_ray.config.strategy_specs import lowercase_keywords, warn_of_quotes
 from mfbo_ray.config.toml import blaming_quotes, read_toml
-from mfbo_ray.problem.definition import Limit, Problem
+from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, located, unknown
 from mfbo_ray.problem.fidelities import RANGE, Fidelity, FidelityRange, family
 from mfbo_ray.problem.input_limits import check_variables
+from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.parsing import expanded, keyword, respelled, with_keys
 from mfbo_ray.problem.variables import parse_variable
 from mfbo_ray.simulators.command import Command, Commands

@@ -1,82 +1,21 @@
 """The problem: what may vary, how it is simulated, and what is wanted of the outputs."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mfbo_ray.problem.errors import InputError, boolean, check_mapping, check_name, finite, positive, unknown
+from mfbo_ray.problem import validation
+from mfbo_ray.problem.errors import InputError, boolean, check_name, positive, unknown
 from mfbo_ray.problem.fidelities import Fidelity, FidelityRange, Name
 from mfbo_ray.problem.known_constraints import Linear, Rule, excess_of, pins_of, rules_of
+from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.space import Design, Space
-from mfbo_ray.problem.uncertainty import (
-    Interval,
-    MeanDeviation,
-    Robustness,
-    Source,
-    Tolerance,
-    axes_of,
-    sources_of,
-)
+from mfbo_ray.problem.uncertainty import Robustness, Source, axes_of, sources_of
 from mfbo_ray.problem.variables import Array, Variable
-
-RESERVED = ("fidelity", "here")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Limit:
-    """The range that an output must keep for a design to be feasible.
-
-    Under uncertainty it must be kept in the worst case, unless `probability` or `deviations` says otherwise.
-    Give `min`, `max` or both, and at most one of the other two.
-
-    Args:
-        min: The least allowed value, in the output's units. By default there is none.
-        max: The greatest allowed value, in the output's units. By default there is none.
-        probability: Under uncertainty, the least probability with which the range must be kept (Eq. 68),
-            above 0 and below 1. It is unset by default.
-        deviations: Under uncertainty, the mean ± this many standard deviations must keep the range (Eq. 67).
-            With 0, only the mean must. It is unset by default.
-    """
-
-    min: float | None = None
-    max: float | None = None
-    probability: float | None = None
-    deviations: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.min is None and self.max is None:
-            raise InputError("a limit needs min, max or both, such as Limit(max=250).")
-        for key in ("min", "max", "probability", "deviations"):
-            if getattr(self, key) is not None:
-                object.__setattr__(self, key, finite(key, getattr(self, key)))
-        if self.bounds[0] >= self.bounds[1]:
-            raise InputError(f"min ({self.min:g}) must be below max ({self.max:g}). Swap or widen them.")
-        if self.probability is not None and self.deviations is not None:
-            raise InputError("a limit takes probability or deviations, not both. Keep one.")
-        if self.probability is not None and not 0 < self.probability < 1:
-            raise InputError(
-                f"probability must lie between 0 and 1, such as 0.99, not {self.probability:g}. For the "
-                f"worst case, leave it out."
-            )
-        if self.deviations is not None:
-            positive("deviations", self.deviations, or_zero=True)
-
-    @property
-    def bounds(self) -> tuple[float, float]:
-        return -math.inf if self.min is None else self.min, math.inf if self.max is None else self.max
-
-    def allows(self, value: float) -> bool:
-        return self.bounds[0] <= value <= self.bounds[1]
-
-    def excess(self, value: float) -> float:
-        """How far the value lies outside the range; 0 within."""
-        return max(self.bounds[0] - value, value - self.bounds[1], 0.0)
 
 
 @dataclass(frozen=True)
@@ -132,11 +71,21 @@ class Problem:
     loaded_from: str | None = field(default=None, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        self._check_variables()
-        self._check_fidelities()
-        self._check_outputs()
-        self._check_reference()
-        self._check_robustness()
+        if self.uncertain is None:
+            object.__setattr__(self, "uncertain", {})
+        validation.check_inputs(self.variables, self.uncertain)
+        inputs = dict.fromkeys([*self.variables, *self.uncertain])
+        validation.check_fidelities(self.fidelities, inputs)
+        if not self.range:
+            object.__setattr__(self, "fidelities", list(self.fidelities))
+            validation.check_acyclic(self.parents, self.fidelities)
+        validation.check_outputs(self.objectives, self.constraints, inputs)
+        for key in ("variables", "uncertain", "objectives", "constraints"):
+            object.__setattr__(self, key, dict(getattr(self, key)))
+        if self.reference is not None:
+            point = validation.checked_reference(self.reference, self.objectives)
+            object.__setattr__(self, "reference", point)
+        validation.check_robustness(self.robust, self.constraints, self.sources)
         check_name("problem", self.name)
         for key in ("noisy", "detect_penalties"):
             boolean(key, getattr(self, key))
@@ -279,133 +228,3 @@ class Problem:
 
     def _linear(self, rule: Linear, units: Array) -> Array:
         return rule({name: self.space.column(name, units) for name in rule.coefficients})
-
-    def _check_variables(self) -> None:
-        check_mapping("variables", self.variables, "{'span': Real(1, 4)}")
-        if not self.variables:
-            raise InputError("variables is empty. Name at least one, with its bounds or choices.")
-        for name, variable in self.variables.items():
-            _check_column("variable", name)
-            if not isinstance(variable, Variable):
-                raise InputError(f"variable {name!r} must be a Real, Integer or Categorical: {variable!r}.")
-        object.__setattr__(self, "variables", dict(self.variables))
-        uncertain = {} if self.uncertain is None else self.uncertain
-        check_mapping("uncertain", uncertain, "{'load': scipy.stats.norm(10, 2)}")
-        object.__setattr__(self, "uncertain", dict(uncertain))
-        for name in self.uncertain:
-            _check_column("uncertain input", name)
-
-    def _check_fidelities(self) -> None:
-        levels = self.fidelities
-        if isinstance(levels, FidelityRange):
-            for name in levels.knobs:
-                _check_column("knob", name)
-                if name in self.variables or name in self.uncertain:
-                    raise InputError(f"{name!r} names both a variable and a knob. Rename one.")
-            return
-        if not isinstance(levels, Sequence) or not levels or not all(isinstance(f, Fidelity) for f in levels):
-            raise InputError(f"fidelities must be a list of one Fidelity or more, not {levels!r}.")
-        names = [f.name for f in levels]
-        for fidelity in levels:
-            if names.count(fidelity.name) > 1:
-                raise InputError(f"fidelities holds the name {fidelity.name!r} twice. Rename one.")
-            for parent in fidelity.parents or ():
-                if parent not in names or parent == fidelity.name:
-                    others = [name for name in names if name != fidelity.name]
-                    raise unknown(f"parent of {fidelity.name!r}:", parent, others)
-            for name in fidelity.ignores:
-                if name not in [*self.variables, *self.uncertain]:
-                    raise unknown(f"variable in ignores of {fidelity.name!r}:", name, self.variables)
-            if (fidelity.cost is None) != (levels[-1].cost is None):
-                raise InputError(
-                    f"only one of the fidelities {fidelity.name!r} and {names[-1]!r} has a cost. Give every "
-                    f"fidelity a cost, or none: costs and the budget are then measured core-seconds."
-                )
-            if fidelity.cost and levels[-1].cost and fidelity.cost > levels[-1].cost:
-                raise InputError(
-                    f"fidelity {fidelity.name!r} has a higher cost ({fidelity.cost:g}) than the target "
-                    f"{names[-1]!r} ({levels[-1].cost:g}). List the fidelities with the target last."
-                )
-        object.__setattr__(self, "fidelities", list(levels))
-        if self.target.ignores:
-            raise InputError(
-                f"the target {names[-1]!r} ignores {self.target.ignores[0]!r}, so nothing can choose its "
-                f"value. Pin or remove that variable."
-            )
-        try:
-            TopologicalSorter(dict(enumerate(self.parents))).prepare()
-        except CycleError as cycle:
-            raise InputError(
-                f"parents make a cycle: {' → '.join(names[level] for level in cycle.args[1])}. Remove one "
-                f"of these links. A fidelity without parents refines the one before it; give it "
-                f"parents=[] if it does not."
-            ) from None
-
-    def _check_outputs(self) -> None:
-        check_mapping("objectives", self.objectives, "{'mass': 'min'}")
-        check_mapping("constraints", self.constraints, "{'stress': Limit(max=250)}")
-        if not self.objectives:
-            raise InputError("objectives is empty. Name an output, such as {'mass': 'min'}.")
-        for name, direction in self.objectives.items():
-            if direction not in ("min", "max"):
-                raise unknown(f"direction for objective {name!r}:", direction, ["min", "max"])
-        for name, limit in self.constraints.items():
-            if not isinstance(limit, Limit):
-                raise InputError(f"constraint {name!r} must be a Limit, such as Limit(max=250): {limit!r}.")
-        for name in self.outputs:
-            _check_column("output", name)
-            if name in self.variables or name in self.uncertain:
-                raise InputError(
-                    f"{name!r} names both a variable and an output, and tables need a column for each. "
-                    f"Rename the variable, or name the output in objectives."
-                )
-        object.__setattr__(self, "objectives", dict(self.objectives))
-        object.__setattr__(self, "constraints", dict(self.constraints))
-
-    def _check_reference(self) -> None:
-        if self.reference is None:
-            return
-        check_mapping("reference", self.reference, "{'mass': 10, 'drag': 0.02}")
-        if len(self.objectives) < 2:
-            raise InputError("reference is for a front, which needs two objectives or more. Remove it.")
-        for name in self.reference:
-            if name not in self.objectives:
-                raise unknown("objective in reference:", name, self.objectives)
-        for name in self.objectives:
-            if name not in self.reference:
-                raise InputError(f"reference lacks the objective {name!r}. Give its worst value of interest.")
-        point = {name: finite(f"reference of {name!r}", self.reference[name]) for name in self.objectives}
-        object.__setattr__(self, "reference", point)
-
-    def _check_robustness(self) -> None:
-        if not isinstance(self.robust, MeanDeviation) and self.robust not in ("mean", "worst"):
-            raise InputError(
-                f"robust must be 'mean', 'worst' or a MeanDeviation (in a campaign file, "
-                f"{{ weight = 0.5 }}), not {self.robust!r}."
-            )
-        spreads = {n: s.spread if isinstance(s, Tolerance) else s for n, s in self.sources.items()}
-        random = any(not isinstance(spread, Interval) for spread in spreads.values())
-        endless = next((name for name, spread in spreads.items() if not spread.bounded), None)
-        chance = "needs an uncertain input with a distribution or scenarios. Add one to uncertain"
-        no_worst = f"{endless!r} has no worst case, as its distribution is unbounded. Bound it"
-        if self.robust != "mean" and not self.uncertain:
-            raise InputError("robust is set, but nothing is uncertain. Add uncertain, or remove robust.")
-        if isinstance(self.robust, MeanDeviation) and not random:
-            raise InputError(f"robust: a mean and deviation {chance}, or use 'worst'.")
-        if self.robust == "worst" and endless:
-            raise InputError(f"robust is 'worst', but {no_worst} (as truncnorm does), or use an interval.")
-        for name, limit in self.constraints.items():
-            statistical = limit.probability is not None or limit.deviations is not None
-            if statistical and not random:
-                raise InputError(f"constraint {name!r}: probability or deviations {chance}, or remove it.")
-            if endless and not statistical:
-                raise InputError(
-                    f"constraint {name!r} must always hold, but {no_worst}, or give the limit a probability "
-                    f"(such as 0.99) or deviations (0 for the mean)."
-                )
-
-
-def _check_column(kind: str, name: str) -> None:
-    check_name(kind, name)
-    if name in RESERVED:
-        raise InputError(f"{kind} {name!r} has a reserved name ({' and '.join(RESERVED)} are). Rename it.")

@@ -5,9 +5,9 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from mfbo_ray.problem.definition import Limit
 from mfbo_ray.problem.errors import listed
 from mfbo_ray.problem.fidelities import label
+from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.pareto import is_within
 from mfbo_ray.problem.penalties import REMEDY
 from mfbo_ray.problem.result import Change, Estimate, Figure, Result

@@ -11,9 +11,9 @@ from matplotlib.ticker import LogFormatter, MaxNLocator
 from mfbo_ray.analysis.fitted import Fitted
 from mfbo_ray.analysis.relevance import slack
 from mfbo_ray.analysis.sensitivity import importance_of
-from mfbo_ray.problem.definition import Limit
 from mfbo_ray.problem.errors import InputError, unknown
 from mfbo_ray.problem.formatting import bounds
+from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.result import Result
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.problem.variables import Array, Categorical, Integer

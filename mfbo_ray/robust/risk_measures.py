@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfbo_ray.problem.definition import Limit, Problem
+from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.uncertainty import MeanDeviation
 
 _ROUNDING = 1e-9  # Scenarios whose weights add up to just the risk allowed are within it.

@@ -4,9 +4,10 @@ from collections.abc import Iterator, Mapping, Set
 from dataclasses import asdict, fields
 from typing import Any, TypeVar
 
-from mfbo_ray.problem.definition import Limit, Problem
+from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.fidelities import Fidelity, FidelityRange, family, label
 from mfbo_ray.problem.known_constraints import Linear, rule_table
+from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.uncertainty import parse_robustness, parse_source, robustness_table
 from mfbo_ray.problem.variables import parse_variable, variable_table
 from mfbo_ray.simulators.base import Simulator
