@@ -57,10 +57,11 @@ def test_the_mesh_as_a_knob_beats_the_target_alone_on_the_thermal_fin():
     knob, alone = (
         [
             drive(Optimizer(problem, 6, seed=seed, strategy=Strategy(surrogate=name))).best.value
-            for seed in range(3)
+            for seed in range(4)
         ]
         for name in ("continuous", "gp")
     )
+    # Two equal methods fall into this order once in 70 times.
     assert max(knob) < min(alone)
 
 

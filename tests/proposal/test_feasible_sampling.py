@@ -14,7 +14,8 @@ def test_a_sliver_of_the_box_is_searched_without_ever_leaving_it():
     problem = Problem(cube(8), LEVELS, lambda x, _: ((vector(x) - 0.2) ** 2).sum(), known=known)
     result = drive(Optimizer(problem, 14), workers=2)
     assert all(vector(t.x).sum() <= 1 + 1e-12 and t.x["x0"] * t.x["x1"] <= 0.05 for t in result.trials)
-    assert result.stop_reason == "budget" and result.best.value < 1.5 * 8 * 0.075**2
+    # Random designs on the simplex come within a quarter of the optimum in under 1% of campaigns.
+    assert result.stop_reason == "budget" and result.best.value < 1.25 * 8 * 0.075**2
 
 
 def test_the_walk_is_uniform():

@@ -113,11 +113,14 @@ def test_only_listed_scenarios_are_run_and_a_finite_space_is_used_up():
     assert result.estimate.value == pytest.approx(1.75, abs=0.02)
 
 
-def test_the_answer_keeps_out_of_where_runs_fail():
+@pytest.mark.parametrize("seed", range(3))
+def test_the_answer_keeps_out_of_where_runs_fail(seed):
+    """Random designs pass one seed 14% of the time, and all three 0.3%."""
+
     def evaluate(x, _):
         return np.nan if x["a"] > 0.4 else (x["a"] - 0.5 - 0.1 * x["s"]) ** 2
 
-    result = campaign(Problem({"a": Real(0, 1)}, evaluate=evaluate, uncertain=NORMAL), 16)
+    result = campaign(Problem({"a": Real(0, 1)}, evaluate=evaluate, uncertain=NORMAL), 16, seed=seed)
     assert 0.3 < result.estimate.x["a"] <= 0.4
     assert sum(trial.status == "failed" for trial in result.trials) < 8
 
