@@ -143,10 +143,6 @@ def median_regret(group: Sequence[Curve]) -> float:
     return float(np.median([each.regret for each in group]))
 
 
-def geometric_mean(values: Iterable[float]) -> float:
-    return float(np.exp(np.mean(np.log(list(values)))))
-
-
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """In Markdown, a row as soon as it is there."""
     print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
