@@ -15,7 +15,7 @@ from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.result import Estimate, Result
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.problem.uncertainty import Interval, MeanDeviation, Scenarios, Tolerance
-from mfbo_ray.problem.variables import Categorical, Integer, Real
+from mfbo_ray.problem.variables import Categorical, Integer, Ordinal, Real
 
 if TYPE_CHECKING:
     from mfbo_ray.analysis.cross_validation import diagnose
@@ -55,6 +55,7 @@ __all__ = [
     "Linear",
     "MeanDeviation",
     "Optimizer",
+    "Ordinal",
     "Problem",
     "Real",
     "Result",

@@ -29,6 +29,8 @@ def with_answer(problem: Problem, trial: Trial, answer: Any, stderr: Errors = No
         read = read_outputs(answer, names, cheap, problem.objectives)
     except BadAnswer as reason:
         return with_error(trial, reason)
+    gradient = by_name(answer, names).get("gradient")
+    trial = replace(trial, gradient=dict(gradient) if isinstance(gradient, Mapping) else {})
     outputs, reported = split_errors({name: float(value) for name, value in read.items()}, names)
     given = {name: scalar(error) for name, error in by_name(stderr, names).items()}
     stderr = {name: error for name, error in given.items() if not is_missing(error)}

@@ -14,7 +14,7 @@ import numpy as np
 from mfbo_ray.problem.errors import InputError, check_mapping, finite, located, unknown
 from mfbo_ray.problem.expressions import CONSTANTS, FUNCTIONS, ROUNDING, evaluate, normal_form, violation
 from mfbo_ray.problem.space import Design
-from mfbo_ray.problem.variables import Categorical, Real, Variable
+from mfbo_ray.problem.variables import Real, Variable
 
 #: Of a design, True or a number up to 0 to allow it.
 Rule = Callable[[Design], Any]
@@ -38,7 +38,7 @@ class Linear:
     misses a bound only by rounding keeps it.
 
     Args:
-        coefficients: A factor for each real or integer variable in the sum, by name. It multiplies the value
+        coefficients: A factor for each numeric variable in the sum, by name. It multiplies the value
             in the variable's own units.
         min: The least allowed sum. By default there is none.
         max: The greatest allowed sum. By default there is none.
@@ -81,8 +81,8 @@ class Linear:
         for name, coefficient in self.coefficients.items():
             if name not in variables:
                 raise unknown("variable", name, variables)
-            variable = variables[name]
-            if isinstance(variable, Categorical):
+            variable: Any = variables[name]
+            if not variable.numeric:
                 raise InputError(f"{name!r} is categorical, so it cannot be summed. Use a function.")
             corners[name] = np.array([variable.low, variable.high], dtype=float)[
                 :: -1 if coefficient < 0 else 1
@@ -197,7 +197,7 @@ def _affine(node: ast.expr, names: Mapping[str, Variable]) -> dict[str, Fraction
     They are worked out from the decimals as written, so that gathering the terms adds no rounding.
     """
     if isinstance(node, ast.Name) and node.id in names:
-        return None if isinstance(names[node.id], Categorical) else {node.id: Fraction(1)}
+        return {node.id: Fraction(1)} if names[node.id].numeric else None
     if isinstance(node, ast.Constant | ast.Name | ast.Call) or type(getattr(node, "op", None)) is ast.Pow:
         constants = {name: value for name, value in CONSTANTS.items() if name not in names}
         with contextlib.suppress(KeyError, ArithmeticError, ValueError, TypeError):
@@ -246,7 +246,7 @@ def pins_of(rules: Sequence[Rule], variables: Mapping[str, Variable]) -> dict[st
 
     Those are the values that are a bound from both above and below, the variable's own bounds included.
     """
-    reals = {name: v for name, v in variables.items() if isinstance(v, Real) and v.size > 1}
+    reals = {name: v for name, v in variables.items() if isinstance(v, Real) and v.size == math.inf}
     bounds = {bound for name, v in reals.items() for bound in [(name, v.low, False), (name, v.high, True)]}
     for rule in rules:
         if isinstance(rule, Formula):

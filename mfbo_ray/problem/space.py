@@ -8,45 +8,12 @@ from typing import Any
 import numpy as np
 
 from mfbo_ray.problem.errors import InputError, located, unknown
-from mfbo_ray.problem.variables import Array, Categorical, Integer, Real, Variable, from_unit, to_unit
+from mfbo_ray.problem.variables import Array, Real, Variable
 
 Design = dict[str, Any]
 
 # Reals that agree to this many decimals of their range are one design.
 _DECIMALS = 7
-
-
-class Ordinal(Categorical):
-    """A choice among two numbers or more, which lie along their axis by their size."""
-
-    def encode(self, value: Any) -> float:
-        return float(to_unit(value, min(self.choices), max(self.choices), False))
-
-    def snap(self, unit: Array) -> Array:
-        return self._positions()[self._index(unit)]
-
-    def _index(self, unit: Any) -> Any:
-        return np.abs(np.asarray(unit)[..., None] - self._positions()).argmin(axis=-1)
-
-    def _positions(self) -> Array:
-        return np.array([self.encode(choice) for choice in self.choices])
-
-
-def values_at(variable: Real | Integer, units: Array) -> Array:
-    """`variable.decode` of many unit coordinates at once."""
-    if isinstance(variable, Integer):
-        return variable.nearest(units)
-    low, high = variable.low, variable.high
-    inside = np.clip(from_unit(units, low, high, variable.log), low, high)
-    return np.where(units <= 0, low, np.where(units >= 1, high, inside))
-
-
-def units_at(variable: Real | Integer, values: Array) -> Array:
-    """`variable.encode` of many values at once. One beyond the bounds is moved onto them."""
-    values = np.clip(values, variable.low, variable.high)
-    if isinstance(variable, Integer):
-        return variable.units(values)
-    return to_unit(values, variable.low, variable.high, variable.log)
 
 
 class Space:
@@ -63,10 +30,7 @@ class Space:
         self.dimension = len(self.free)
         self.size = math.prod(v.size for v in self.free.values())
         #: For each axis, its number of categories; 0 where the values have an order.
-        self.categories = [
-            int(v.size) if isinstance(v, Categorical) and not isinstance(v, Ordinal) else 0
-            for v in self.free.values()
-        ]
+        self.categories = [0 if v.ordered else int(v.size) for v in self.free.values()]
         self.ordered = np.array(self.categories) == 0
         #: For each variable that has pins, their values by their unit coordinates.
         self.pins = {
@@ -74,7 +38,7 @@ class Space:
             for name, values in (pins or {}).items()
             if isinstance(variable := self.free[name], Real)
         }
-        self._discrete = [(i, v) for i, v in enumerate(self.free.values()) if not isinstance(v, Real)]
+        self._discrete = [(i, v) for i, v in enumerate(self.free.values()) if v.size < math.inf]
 
     def clean(self, x: object) -> Design:
         """A user's design, checked, with the right types. Pinned variables may be left out."""
@@ -102,13 +66,12 @@ class Space:
         return design
 
     def column(self, name: str, units: Array) -> Array:
-        """The values of a real or integer variable at the rows of `units` (n, d)."""
-        variable = self.variables[name]
-        assert not isinstance(variable, Categorical)
+        """The values of a numeric variable at the rows of `units` (n, d)."""
+        variable: Any = self.variables[name]
         if name not in self.free:
             return np.full(len(units), float(variable.low))
         coordinates = units[:, list(self.free).index(name)]
-        values = values_at(variable, coordinates)
+        values = variable.numbers(coordinates)
         for unit, value in self.pins.get(name, {}).items():
             values[coordinates == unit] = value
         return values
@@ -123,13 +86,13 @@ class Space:
     def key(self, x: Design, ignored: Sequence[str] = ()) -> tuple[Any, ...]:
         """A hashable identity of the design, for a fidelity that takes no notice of some variables."""
         return tuple(
-            round(v.encode(x[name]), _DECIMALS) if isinstance(v, Real) else x[name]
+            round(v.encode(x[name]), _DECIMALS) if v.size == math.inf else x[name]
             for name, v in self.free.items()
             if name not in ignored
         )
 
     def designs(self) -> Iterator[Design]:
         """Every design of a space whose `size` is finite."""
-        axes = [[v.low] if isinstance(v, Real) else v.values for v in self.variables.values()]
+        axes = [v.values for v in self.variables.values()]
         for values in itertools.product(*axes):
             yield dict(zip(self.variables, values, strict=True))

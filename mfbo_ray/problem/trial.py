@@ -37,6 +37,8 @@ class Trial:
         seconds: How long it ran. It is None, the default, if that is not known.
         error: Why it failed. It is None, the default, unless it did.
         stderr: The standard errors of outputs, by name and in their units. It is empty by default.
+        gradient: The derivatives that the simulator gave, by output and then by variable, in their own units.
+            It is empty by default.
         origin: What proposed it. The default, "data", marks a result that the user added, which takes nothing
             from the budget.
         node: The name of the machine that ran it. It is None, the default, if that is not known.
@@ -55,6 +57,7 @@ class Trial:
     seconds: float | None = None
     error: str | None = None
     stderr: dict[str, float] = field(default_factory=dict)
+    gradient: dict[str, dict[str, Any]] = field(default_factory=dict)
     origin: str = ADDED
     node: str | None = None
     started: float | None = None

@@ -11,8 +11,7 @@ import numpy as np
 from mfbo_ray.problem.distribution import Distribution, parse_distribution
 from mfbo_ray.problem.errors import InputError, boolean, finite, located, positive, unknown
 from mfbo_ray.problem.parsing import keyword, respelled, with_keys
-from mfbo_ray.problem.space import Ordinal
-from mfbo_ray.problem.variables import Categorical, Real, Variable
+from mfbo_ray.problem.variables import Categorical, Ordinal, Real, Variable, is_number
 
 
 @dataclass(frozen=True)
@@ -82,8 +81,7 @@ class Scenarios:
         object.__setattr__(self, "weights", [positive("each of weights", weight) for weight in weights])
 
     def axis(self, tail: float) -> Categorical:
-        numeric = all(isinstance(value, int | float) and not isinstance(value, bool) for value in self.values)
-        return Ordinal(self.values) if numeric and len(self.values) > 1 else Categorical(self.values)
+        return (Ordinal if all(map(is_number, self.values)) else Categorical)(self.values)
 
     def table(self) -> dict[str, Any]:
         return {"scenarios": list(self.values), "weights": list(self.weights)}

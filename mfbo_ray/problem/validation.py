@@ -21,7 +21,9 @@ def check_inputs(variables: Mapping[str, Variable], uncertain: Mapping[str, Any]
     for name, variable in variables.items():
         _check_column("variable", name)
         if not isinstance(variable, Variable):
-            raise InputError(f"variable {name!r} must be a Real, Integer or Categorical: {variable!r}.")
+            raise InputError(
+                f"variable {name!r} must be a Real, Integer, Ordinal or Categorical: {variable!r}."
+            )
     check_mapping("uncertain", uncertain, "{'load': scipy.stats.norm(10, 2)}")
     for name in uncertain:
         _check_column("uncertain input", name)

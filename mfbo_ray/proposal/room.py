@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, listed
 from mfbo_ray.problem.known_constraints import EQUALITY_FIX, Formula, Linear, Rule, excess_of, rule_label
-from mfbo_ray.problem.variables import Array, Categorical, Real
+from mfbo_ray.problem.variables import Array
 from mfbo_ray.proposal.feasible_sampling import MOST_LISTED, listed_designs, pin_forbidden, with_pins
 
 logger = logging.getLogger(__name__)
@@ -125,8 +125,8 @@ class _Survey:
             for branch in rule.branches if isinstance(rule, Formula) else []:
                 yield f'the branch "{branch.text}" of known[{number}]', branch, {}
         for axis, (name, variable) in enumerate(self._space.free.items()):
-            if isinstance(variable, Categorical) and name in self._problem.variables:
-                for choice in variable.choices:
+            if not variable.ordered and name in self._problem.variables:
+                for choice in variable.values:
                     yield (
                         f"the choice {name} = {choice!r}",
                         lambda x, name=name, choice=choice: x[name] == choice,  # type: ignore[misc]
@@ -191,7 +191,7 @@ class _Survey:
         """For each axis, whether it is real, not pinned, and cannot move by `step` from any design."""
         stuck = np.zeros(self._space.dimension, dtype=bool)
         for axis, (name, variable) in enumerate(self._space.free.items()):
-            if isinstance(variable, Real) and not set(units[:, axis]) <= set(self._space.pins.get(name, ())):
+            if variable.size == np.inf and not set(units[:, axis]) <= set(self._space.pins.get(name, ())):
                 moved = np.vstack([units, units])
                 moved[:, axis] += np.repeat([-step, step], len(units))
                 stuck[axis] = not self._problem.allowed(moved[np.abs(moved[:, axis] - 0.5) <= 0.5]).any()
@@ -240,7 +240,7 @@ class _Survey:
         logger.warning("Unless earlier data show a design that may run, nothing will: %s", message)
 
     def _hints(self, rules: list[Rule]) -> str:
-        reals = any(isinstance(variable, Real) for variable in self._space.free.values())
+        reals = self._space.size == np.inf
         functions = not self._small and not all(isinstance(rule, Linear | Formula) for rule in rules)
         return reals * f" If real variables are tied by an equality, in any spelling: {EQUALITY_FIX}" + (
             functions * " A function that allows little should return a number that is above 0 by as much "

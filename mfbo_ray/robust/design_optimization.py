@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import scipy.optimize
 
-from mfbo_ray.problem.variables import Array, Real
+from mfbo_ray.problem.variables import Array
 from mfbo_ray.proposal import candidate_pool
 from mfbo_ray.proposal.feasible_sampling import bisect_to_boundary
 from mfbo_ray.proposal.region import Box
@@ -64,7 +64,7 @@ class DesignOptimizer:
 
     def descend(self, start: Array, steps: int) -> None:
         """Try where sequential quadratic programming leads, moving the real variables."""
-        free = np.flatnonzero([isinstance(variable, Real) for variable in self._space.free.values()])
+        free = np.flatnonzero([variable.size == np.inf for variable in self._space.free.values()])
         if not len(free):
             return
         known = np.abs(self._nominal.excesses(start[None])[0])

@@ -14,7 +14,6 @@ from scipy.stats import qmc
 
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.distribution import Distribution
-from mfbo_ray.problem.space import units_at
 from mfbo_ray.problem.uncertainty import Interval, Scenarios, Tolerance
 from mfbo_ray.problem.variables import Array, Categorical, Integer
 
@@ -69,7 +68,7 @@ class UncertainInputs:
                 continue
             source, column = self.problem.sources[name], settings[:, self._names.index(name)]
             if isinstance(source, Tolerance) and not isinstance(variable, Categorical):
-                column = units_at(variable, source.applied(nominal.column(name, designs)[:, None], column))
+                column = variable.units(source.applied(nominal.column(name, designs)[:, None], column))
             units[..., axis] = column
         return units
 
@@ -79,7 +78,7 @@ class UncertainInputs:
         designs = np.empty((len(units), len(free)))
         for axis, (name, variable) in enumerate(free.items()):
             if name in self._names and not isinstance(variable, Categorical):
-                designs[:, axis] = units_at(variable, space.column(name, units))
+                designs[:, axis] = variable.units(space.column(name, units))
             else:
                 designs[:, axis] = units[:, list(space.free).index(name)]
         return designs
@@ -166,9 +165,9 @@ class UncertainInputs:
         return self._setting(column, values.clip(*spread.span(tail)))
 
     def _scenarios(self, column: int, index: np.ndarray) -> Array:
-        axis = self.problem.space.free[self._names[column]]
-        assert isinstance(axis, Categorical)
-        return np.array([axis.encode(choice) for choice in axis.choices])[index.astype(int)]
+        axis, spread = self.problem.space.free[self._names[column]], self._spreads[column]
+        assert isinstance(spread, Scenarios)
+        return np.array(list(map(axis.encode, spread.values)))[index.astype(int)]
 
     def _setting(self, column: int, values: Array) -> Array:
         name = self._names[column]
@@ -176,7 +175,7 @@ class UncertainInputs:
         if isinstance(self.problem.sources[name], Tolerance):
             return values
         assert not isinstance(axis, Categorical)
-        return units_at(axis, np.rint(values) if isinstance(axis, Integer) else values)
+        return axis.units(np.rint(values) if isinstance(axis, Integer) else values)
 
 
 def _sobol(dimension: int, count: int, rng: np.random.Generator) -> Array:

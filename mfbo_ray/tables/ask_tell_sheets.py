@@ -133,7 +133,7 @@ class ResultSheet:
         return None
 
     def _agrees(self, cells: Cells, name: str, variable: Variable, asked: Any) -> bool:
-        if not isinstance(variable, Real):
+        if not isinstance(variable, Real) or variable.step:
             try:
                 return self._rows.value(cells, name, variable) == asked
             except Unusable:

@@ -275,7 +275,12 @@ class RowParser:
             raise Unusable(f"{name} has no value")
         if not variable.low <= number <= variable.high:
             raise Unusable(f"{name} = {number:.15g} is out of bounds")
-        return whole(f"variable {name!r}: its value", number) if isinstance(variable, Integer) else number
+        if isinstance(variable, Integer):
+            whole(f"variable {name!r}: its value", number)
+        try:
+            return variable.clean(number)
+        except InputError:
+            raise Unusable(f"{name} = {number:.15g} is not among its steps") from None
 
     def _number(self, cells: Cells, position: int | None) -> float | None:
         try:

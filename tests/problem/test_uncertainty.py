@@ -34,7 +34,7 @@ def test_uncertain_inputs_are_further_axes_and_tolerances_widen_their_variable()
     assert axes["skewed"].log and not axes["s"].log
     assert problem.space.categories[-2:] == [0, 2]
     assert [axes["speed"].decode(u) for u in (0, 0.2, 0.6)] == [1, 2, 8]
-    assert axes["speed"].snap(np.array([0.2, 0.6])) == pytest.approx([1 / 7, 1])
+    assert axes["speed"].snap(np.array([0.2, 0.6])) == pytest.approx([1.5 / 10.5, 7.5 / 10.5])
 
 
 @pytest.mark.parametrize(
