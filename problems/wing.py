@@ -7,7 +7,8 @@ Far from trim the range equation has a pole, so the fuel runs from negative valu
 import contextlib
 import warnings
 from collections.abc import Mapping
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -60,6 +61,22 @@ _CONNECTIONS = {
     "wing_perf.": ["nodes", "radius", "thickness", "t_over_c"],
     "total_perf.wing_": ["cg_location", "structural_mass"],
 }
+#: The model's name for each output, and for the variables in their order.
+_OUTPUTS = {
+    "fuel": "point.fuelburn",
+    "failure": "point.wing_perf.failure",
+    "intersects": "point.wing_perf.thickness_intersects",
+    "trim": "point.L_equals_W",
+}
+_INPUTS = {"wing.twist_cp": _TWISTS, "wing.thickness_cp": _WALLS, "alpha": ["alpha"]}
+#: The design from which OpenAeroStruct's example starts.
+START = dict(
+    zip(
+        [*_TWISTS, *_WALLS, "alpha"],
+        [-3.75, -2.0301, -0.9436, 1.5252, 6.7166, 0.1, 0.2, 0.3, 5.0],
+        strict=True,
+    )
+)
 
 
 def _model(fidelity: str) -> Any:
@@ -81,7 +98,7 @@ def _model(fidelity: str) -> Any:
     for part, names in _CONNECTIONS.items():
         for name in names:
             model.model.connect(f"wing.{name}", f"point.{part}{name}")
-    model.setup()
+    model.setup(mode="rev")
     model.set_solver_print(-1)
     return model
 
@@ -90,21 +107,28 @@ def _model(fidelity: str) -> Any:
 _models = cache(_model)
 
 
-def _solve(x: Mapping[str, float], fidelity: str) -> dict[str, float]:
+def _solve(x: Mapping[str, float], fidelity: str, adjoints: bool = False) -> dict[str, Any]:
     with warnings.catch_warnings(), contextlib.ExitStack() as on_error:
         warnings.simplefilter("ignore")
         on_error.callback(_models.cache_clear)  # A state that has diverged would spoil the next run.
         model = _models(fidelity)
-        model["wing.twist_cp"], model["wing.thickness_cp"] = ([x[n] for n in ns] for ns in (_TWISTS, _WALLS))
-        model["alpha"] = x["alpha"]
+        for path, names in _INPUTS.items():
+            model[path] = [x[name] for name in names]
         model.run_model()
+        answer: dict[str, Any] = {name: float(model[path].max()) for name, path in _OUTPUTS.items()}
+        if adjoints:
+            totals = model.compute_totals(list(_OUTPUTS.values()), list(_INPUTS))
+            # `intersects` is the worst of the spar's elements, and so has that element's gradient.
+            answer["gradient"] = {
+                output: {
+                    name: float(slope)
+                    for variable, names in _INPUTS.items()
+                    for name, slope in zip(names, totals[path, variable][model[path].argmax()], strict=True)
+                }
+                for output, path in _OUTPUTS.items()
+            }
         on_error.pop_all()
-    return {
-        "fuel": model["point.fuelburn"].item(),
-        "failure": model["point.wing_perf.failure"].item(),
-        "intersects": float(model["point.wing_perf.thickness_intersects"].max()),
-        "trim": model["point.L_equals_W"].item(),
-    }
+    return answer
 
 
 def wing() -> Problem:
@@ -124,4 +148,15 @@ def wing() -> Problem:
         name="wing",
         description="An airliner's fuel, within the spar's strength and in trim, on OpenAeroStruct",
         budget=60,
+    )
+
+
+def wing_adjoint() -> Problem:
+    """`wing`, whose runs also give the gradient of every output by the adjoint method, at no extra cost."""
+    return replace(
+        wing(),
+        evaluate=partial(_solve, adjoints=True),
+        name="wing-adjoint",
+        description="The wing, with the adjoint gradients of all its outputs",
+        budget=16,
     )

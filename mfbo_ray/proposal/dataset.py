@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from mfbo_ray.aliases import former_names
 from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.gradients import Contradiction, find_contradictions, unit_gradients
 from mfbo_ray.problem.penalties import losses_of, penalty_cells
 from mfbo_ray.problem.trial import ADDED, Trial
 from mfbo_ray.problem.variables import Array
@@ -54,6 +55,10 @@ class Dataset:
     trials: tuple[Trial, ...]
     #: For each row, whether it is earlier data, and no run of this campaign.
     imported: NDArray[np.bool_]
+    #: (rows, outputs, axes): the derivatives of `values` by the unit coordinates, or NaN. None without any.
+    gradients: Array | None = None
+    #: Contradictions between gradients and values that are known from other trials than these.
+    distrusted: frozenset[Contradiction] = frozenset()
 
     @classmethod
     def none(cls, problem: Problem) -> "Dataset":
@@ -70,6 +75,11 @@ class Dataset:
         if not trials:
             return self
         errors = [[trial.stderr.get(name, 0.0) for name in self.problem.outputs] for trial in trials]
+        gradients = None
+        if self.gradients is not None:
+            gradients = np.concatenate([self.gradients, unit_gradients(self.problem, trials)])
+        elif any(trial.gradient for trial in trials):
+            gradients = unit_gradients(self.problem, [*self.trials, *trials])
         return Dataset(
             self.problem,
             np.concatenate([self.points, points]),
@@ -77,6 +87,8 @@ class Dataset:
             np.concatenate([self.errors, errors]),
             (*self.trials, *trials),
             np.concatenate([self.imported, [trial.origin == ADDED for trial in trials]]),
+            gradients,
+            self.distrusted,
         )
 
     @cached_property
@@ -118,7 +130,23 @@ class Dataset:
         """The usable results of one output, from row `start` on. With `moderate`, wild ones are moderated."""
         rows = start + np.flatnonzero(self.given[start:, output])
         values, errors = self._moderated if moderate else (self.values, self.errors)
-        return Observations(*map(tensor, (self.points[rows], values[rows, output], errors[rows, output])))
+        data = Observations(*map(tensor, (self.points[rows], values[rows, output], errors[rows, output])))
+        if self.gradients is None:
+            return data
+        # A gradient is no longer that of a value which has been clipped or compressed.
+        wrong = [each.level for each in self.contradictions if each.output == self.problem.outputs[output]]
+        kept = (values[rows, output] == self.values[rows, output]) & ~np.isin(self.points[rows, -1], wrong)
+        gradients = np.where(kept[:, None], self.gradients[rows, output], np.nan)
+        return data if np.isnan(gradients).all() else replace(data, gradients=tensor(gradients))
+
+    @cached_property
+    def contradictions(self) -> frozenset[Contradiction]:
+        """The outputs and levels whose gradients do not fit the values, and so reach no model."""
+        if self.gradients is None:
+            return frozenset()
+        values = np.where(self.given, self.values, np.nan)
+        found = find_contradictions(self.problem, self.points, values, self.errors, self.gradients)
+        return self.distrusted.union(found)
 
     @cached_property
     def _moderated(self) -> tuple[Array, Array]:
@@ -132,6 +160,9 @@ class Dataset:
         cheap result far beyond the limit must count as that, however little the target's few results vary.
         """
         domain, rows = domain_of(self.problem), self.given[:, output]
+        if self.gradients is not None:
+            best = self.best_points(1, int(self.points[self.usable, -1].max(initial=0)))
+            domain = replace(domain, focus=tuple(best[:, :-1].ravel().tolist()))
         if output < len(self.problem.objectives):
             return domain
         points, values = self.points[rows], self.values[rows, output]

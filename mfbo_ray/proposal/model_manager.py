@@ -21,6 +21,7 @@ from mfbo_ray.proposal.failures import failure_labels, failure_model
 from mfbo_ray.proposal.threads import one_thread
 from mfbo_ray.surrogates import Continuous, Graph
 from mfbo_ray.surrogates.base import Domain, FitError, Observations, Posterior, Surrogate, levels_of, tensor
+from mfbo_ray.surrogates.core.derivatives import MAX_DERIVATIVES
 from mfbo_ray.surrogates.core.subset_of_data import choose_subset
 from mfbo_ray.surrogates.output_transforms import Bilog, GaussianCopula
 from mfbo_ray.surrogates.output_warping import OutputTransform
@@ -114,6 +115,7 @@ class ModelManager:
             or now.at_target.sum() > _GROWTH * then.at_target.sum()
             or min(len(then), MAX_OBSERVATIONS) + len(now) - len(then) > 1.25 * MAX_OBSERVATIONS
             or (fit.success is None and not now.usable.all())
+            or _has_many_new_derivatives(now, len(then))
         )
 
     def _fits(self, fit: _Fit) -> bool:
@@ -122,6 +124,8 @@ class ModelManager:
         if fit.dataset is self.dataset:
             return True
         if not np.array_equal(self.dataset.usable[:seen], fit.dataset.usable):
+            return False
+        if self.dataset.contradictions - fit.dataset.contradictions:
             return False
         for output, posterior in enumerate(fit.outputs):
             data = self._observations(self.dataset, output, seen)
@@ -167,9 +171,7 @@ class ModelManager:
             if name in problem.objectives
             else Bilog.of(data, tensor(problem.constraints[name].bounds))
         )
-        values, slopes = first.apply(data.values, levels_of(data.points))
-        data = replace(data, values=values, errors=slopes * data.errors)
-        posterior = copy.copy(_fit_safely(self._surrogate, data, domain, previous, name))
+        posterior = copy.copy(_fit_safely(self._surrogate, data.transformed(first), domain, previous, name))
         vars(posterior)["warp"] = replace(posterior.warp, first=first)
         return posterior
 
@@ -203,6 +205,14 @@ class ModelManager:
                 (place, level) for name, level in missing for place, n in enumerate(names) if n == name
             ),
         )
+
+
+def _has_many_new_derivatives(dataset: Dataset, start: int) -> bool:
+    """Whether the rows from `start` on give an output its first derivatives, or too many to append."""
+    if dataset.gradients is None:
+        return False
+    old, new = (np.isfinite(part).sum((0, 2)) for part in np.split(dataset.gradients, [start]))
+    return bool((new > np.where(old, MAX_DERIVATIVES / 2, 0)).any())
 
 
 def _reference(problem: Problem, objectives: list[Posterior], target: int) -> Tensor | None:

@@ -11,8 +11,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mfbo_ray.problem.gradients import Contradiction
 from mfbo_ray.problem.penalties import describe_set_aside, reasons_of
 from mfbo_ray.problem.space import Design
+from mfbo_ray.proposal.dataset import domain_of
 from mfbo_ray.proposal.fidelity_screening import (
     Probation,
     is_overdue,
@@ -86,6 +88,8 @@ class Proposer:
         self._probation = Probation(history, self._levels[:-1] if screened else [])
         self._initial_sizes(self._levels)  # Wrong ones are refused now.
         self._set_aside: set[int] = set()
+        self._contradictions: frozenset[Contradiction] = frozenset()
+        self._gradients_unused = False
         self._seed = seed
         self._wait = wait
         self._background = background
@@ -100,6 +104,7 @@ class Proposer:
         rng = np.random.default_rng([self._seed, 0, len(self.history.trials)])
         states = self._live_states()
         self._tell_of_penalties(states)
+        self._tell_of_gradients([*states, *self._target_states.values()])
         selectors: list[Selector] = []
         for made in range(count):
             levels = [level for level in self.history.affordable() if level in self._levels]
@@ -146,6 +151,29 @@ class Proposer:
             if new := {number: reason for number, reason in reasons.items() if number not in self._set_aside}:
                 logger.warning("%s", describe_set_aside(new))
                 self._set_aside.update(new)
+
+    def _tell_of_gradients(self, states: list[RegionState]) -> None:
+        """Warn once of gradients that a model cannot use, and of each contradiction. All regions heed it."""
+        for state in states:
+            if (dataset := state.dataset()).gradients is None:
+                continue
+            for each in sorted(dataset.contradictions - self._contradictions, key=lambda each: each.message):
+                logger.warning("%s", each.message)
+            self._contradictions |= dataset.contradictions
+            if dataset.distrusted != self._contradictions:
+                state.models.dataset = replace(dataset, distrusted=self._contradictions)
+            model = state.region.model(state.parts.surrogate)
+            if not self._gradients_unused and not model.uses_gradients(domain_of(dataset.problem)):
+                self._gradients_unused = True
+                logger.warning(
+                    "The simulator gives gradients, which %s cannot use, so only the values count. To use "
+                    "them, leave %s at 'auto'.",
+                    *(
+                        ("this surrogate or its kernel", "surrogate")
+                        if model is state.parts.surrogate
+                        else ("the model of this search", "search")
+                    ),
+                )
 
     def _target_state(self, state: RegionState) -> RegionState:
         """The region with a model of the target alone, which unrelated cheap results would only blur."""

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from mfbo_ray.problem.errors import InputError
-from mfbo_ray.surrogates.output_warping import Warp
+from mfbo_ray.surrogates.output_warping import OutputTransform, Warp
 
 
 class Paths(Protocol):
@@ -59,6 +59,8 @@ class Domain:
             to False.
         same_units: Whether the results show all levels to be in the same units, so that they may share one
             output warping. Defaults to False.
+        focus: The unit coordinates of the best design. A model that cannot hold every gradient keeps those
+            nearest to it. Defaults to (), which stands for the design with the lowest value.
     """
 
     categories: tuple[int, ...]
@@ -71,6 +73,7 @@ class Domain:
     ranged: bool = False
     low_tail: bool = False
     same_units: bool = False
+    focus: tuple[float, ...] = ()
 
     @property
     def target(self) -> int:
@@ -143,17 +146,27 @@ class Observations:
         points: The points (n, d + 1) that were run: d unit coordinates, then the level.
         values: The value (n) observed at each point, in the output's own units.
         errors: The standard error (n) of each value, in the same units, or 0 where none is known.
+        gradients: The derivatives (n, d) of the values by the unit coordinates, with NaN for each that is
+            not known. Defaults to None, for none at all. A surrogate may ignore them.
     """
 
     points: Tensor
     values: Tensor
     errors: Tensor
+    gradients: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, rows: Any) -> "Observations":
-        return Observations(self.points[rows], self.values[rows], self.errors[rows])
+        gradients = None if self.gradients is None else self.gradients[rows]
+        return Observations(self.points[rows], self.values[rows], self.errors[rows], gradients)
+
+    def transformed(self, transform: OutputTransform) -> "Observations":
+        """Return the observations after a map of the values. Errors and gradients follow by its slope."""
+        values, slopes = transform.apply(self.values, levels_of(self.points))
+        gradients = None if self.gradients is None else slopes[:, None] * self.gradients
+        return Observations(self.points, values, slopes * self.errors, gradients)
 
 
 class Posterior(ABC):
@@ -278,6 +291,10 @@ class Surrogate(ABC):
     @property
     def moderates(self) -> bool:
         """Whether wild values, such as a solver's poles, reach it clipped and with large errors."""
+        return False
+
+    def uses_gradients(self, domain: Domain) -> bool:
+        """Return whether `fit` learns from `Observations.gradients`. If not, a campaign with any warns."""
         return False
 
     def check(self, domain: Domain) -> None:

@@ -137,7 +137,8 @@ class TransformedSurrogate(Surrogate):
             categories = (0,) * (transform.matrix.shape[1] - len(counts)) + tuple(counts)
             domain = replace(domain, categories=categories, ignored=(), noisy=domain.noisy or not self.exact)
             warm = warm if transform is old else None
-        fitted = inner.fit(replace(data, points=transform.map(data.points)), domain, warm, tune=tune)
+        mapped = Observations(transform.map(data.points), data.values, data.errors)
+        fitted = inner.fit(mapped, domain, warm, tune=tune)
         return TransformedPosterior(fitted, transform, fitted.warp)
 
 

@@ -15,8 +15,15 @@ from torch import Tensor
 
 from mfbo_ray.surrogates.base import Domain, Observations, Posterior, levels_of
 from mfbo_ray.surrogates.core.coregionalized_prior import CoregionalizedPrior
+from mfbo_ray.surrogates.core.derivatives import TUNING_DERIVATIVES, Derivatives, derivative_covariances
 from mfbo_ray.surrogates.core.kernels import Kernels, KernelSurrogate
-from mfbo_ray.surrogates.core.map_fit import log_density, read_parameters, write_parameters
+from mfbo_ray.surrogates.core.map_fit import (
+    add_parameter,
+    log_density,
+    normal,
+    read_parameters,
+    write_parameters,
+)
 from mfbo_ray.surrogates.core.matern_posterior import MaternPosterior
 from mfbo_ray.surrogates.core.matern_prior import OFFSET, MaternPrior
 from mfbo_ray.surrogates.core.posterior import GPPosterior
@@ -55,6 +62,9 @@ class CoregionalizedGP(KernelSurrogate):
     def coupling(self, domain: Domain) -> Coregionalization:
         """Return a new coregionalization for the levels of `domain`."""
 
+    def uses_gradients(self, domain: Domain) -> bool:
+        return self.is_default_matern(domain)
+
     def fit(
         self, data: Observations, domain: Domain, previous: Posterior | None = None, *, tune: bool = True
     ) -> Posterior:
@@ -74,6 +84,7 @@ class CoregionalizedModel(TrainableGP):
     """The trainable hyperparameters of a coregionalized GP, with their priors, to be tuned on `data`.
 
     They are those of the kernels, the coregionalization (`coupling`), the noise and the output warping.
+    If `data` has gradients that the model can use, they have a noise of their own.
     `extent` may cover more results than `data`. `bends` says which way each warp may bend: 1, −1 or 0.
     """
 
@@ -90,15 +101,32 @@ class CoregionalizedModel(TrainableGP):
         self._offsets = OFFSET * (self._scales[:, None] == self._scales).double()
         self._bends = bends * extent.varied
         self._standardize = Standardizer(extent, data.values, self._levels.clamp(0, len(bends) - 1))
+        self._derivatives = None
+        if data.gradients is not None and options.uses_gradients(domain):
+            self._derivatives = Derivatives.of(data, domain, TUNING_DERIVATIVES)
+            typical = -2 if domain.noisy else -8
+            add_parameter(
+                self, "log_derivative_noise", [typical] * domain.scales, normal(typical, 3), (-16, 12)
+            )
 
     def log_likelihood(self) -> Tensor:
         _, values, slope = self._warped()
         loadings = self.coupling.at(self._levels)
-        covariance = (self.kernel.forward(self._inputs, self._inputs) * (loadings @ loadings.mT)).sum(0)
+        couplings = loadings @ loadings.mT
+        covariance = (self.kernel.forward(self._inputs, self._inputs) * couplings).sum(0)
         noise = self.log_noise.exp()[self._scales]
         if self.data.errors.any():
             noise = noise + (slope * self.data.errors).square()
-        return log_density(covariance + noise.diag() + self._offsets, values) + slope.log().sum()
+        covariance = covariance + noise.diag() + self._offsets
+        if known := self._derivatives:
+            # By the chain rule a derivative takes the warp's slope at its value, and so does the Jacobian.
+            chain = slope[known.results]
+            cross, among = derivative_covariances(self._inputs, self.kernel.lengthscale, couplings, known)
+            noise = self.log_derivative_noise.exp()[self._scales[known.results]] + (chain * known.errors) ** 2
+            rows = torch.cat([covariance, cross], 1), torch.cat([cross.T, among + noise.diag()], 1)
+            covariance = torch.cat(rows)
+            values, slope = torch.cat([values, chain * known.values]), torch.cat([slope, chain])
+        return log_density(covariance, values) + slope.log().sum()
 
     def alternatives(self) -> Iterator[None]:
         return self.coupling.alternatives()
@@ -111,7 +139,8 @@ class CoregionalizedModel(TrainableGP):
         frozen, domain = self.frozen(), self.domain
         noise, warp, raw = frozen.log_noise.exp(), frozen._warped()[0], read_parameters(self)
         if self.kernel.is_default_matern:
-            prior = MaternPrior(domain, frozen.kernel.lengthscale[:, 0], frozen.coupling.at, noise)
+            rough = None if self._derivatives is None else frozen.log_derivative_noise.exp()
+            prior = MaternPrior(domain, frozen.kernel.lengthscale[:, 0], frozen.coupling.at, noise, rough)
             return MaternPosterior.without_data(prior, warp, raw)
 
         def loadings_of(x: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:

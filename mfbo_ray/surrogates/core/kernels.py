@@ -65,6 +65,10 @@ class KernelSurrogate(Surrogate):
     def moderates(self) -> bool:
         return self.warp
 
+    def is_default_matern(self, domain: Domain) -> bool:
+        """Return whether the kernel is a Matérn 5/2 with a lengthscale for each feature, and nothing more."""
+        return self.kernel == "matern" and (self.categorical == "one-hot" or not any(domain.categories))
+
     def check(self, domain: Domain) -> None:
         super().check(domain)
         if isinstance(self.kernel, Kernel) and domain.categories:
@@ -96,7 +100,7 @@ class Kernels(gpytorch.Module):
         self.domain = domain
         factored = [a for a, n in enumerate(domain.categories) if n and options.categorical != "one-hot"]
         #: Whether it is a Matérn 5/2 with `lengthscale`, and nothing more.
-        self.is_default_matern = options.kernel == "matern" and not factored
+        self.is_default_matern = options.is_default_matern(domain)
         self._seen = domain.seen[list(term_levels)][:, None, :].double()
         self._columns = [domain.axes == axis for axis in factored]
         self._mask = self._seen * ~torch.isin(domain.axes, torch.tensor(factored, dtype=torch.long))

@@ -1,15 +1,19 @@
-"""The GP posterior under the default Matérn 5/2 kernel, with analytic gradients and pathwise draws."""
+"""The GP posterior under the default Matérn 5/2 kernel, with analytic gradients and pathwise draws.
 
-from dataclasses import dataclass
+It is gradient-enhanced: where observations have gradients, it conditions on those too.
+"""
+
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo_ray.surrogates.base import Paths, PosteriorView, tensor
-from mfbo_ray.surrogates.core.matern_prior import FourierPriorPaths, MaternPrior
+from mfbo_ray.surrogates.base import Observations, Paths, Posterior, PosteriorView, levels_of, tensor
+from mfbo_ray.surrogates.core.derivatives import MAX_DERIVATIVES, Derivatives
+from mfbo_ray.surrogates.core.matern_prior import FourierPriorPaths, MaternPrior, ScaledInputs
 from mfbo_ray.surrogates.core.posterior import CachedCrossCovariance, GPPosterior
 
 
@@ -18,6 +22,44 @@ class MaternPosterior(GPPosterior):
     """The exact posterior of a `MaternPrior`. Its gradients in the points are analytic, for speed."""
 
     prior: MaternPrior
+    #: For each row that is a derivative, the index in `points` of where it is taken.
+    derivative_points: Tensor = field(default_factory=lambda: torch.zeros(0, dtype=torch.long))
+
+    def observe(self, data: Observations) -> Posterior:
+        if data.gradients is None:
+            return super().observe(data)
+        data = data.transformed(self.warp)
+        posterior = super().extend(data.points, data.values, data.errors.square())
+        new = Derivatives.of(data, self.prior.domain, min(self._room, MAX_DERIVATIVES))
+        return posterior._with_derivatives(
+            len(self.points) + new.results, new.axes, new.values, new.errors**2
+        )
+
+    def extend(self, points: Tensor, values: Tensor | None, noise: Tensor | None = None) -> Self:
+        """A pending point is also expected to give the derivatives that its level has given so far."""
+        posterior, known, domain = super().extend(points, values, noise), self.inputs, self.prior.domain
+        if values is not None or known.axes is None:
+            return posterior
+        gives = torch.zeros(domain.scales, len(domain.ordered) + 1, dtype=torch.bool)
+        gives[known.levels, known.axes] = True  # The values fill the last column.
+        rows, axes = gives[domain.scale_of(levels_of(points)), :-1].nonzero()[: self._room].T
+        return posterior._with_derivatives(len(self.points) + rows, axes, None, 0)
+
+    def left_out(self) -> tuple[Tensor, Tensor]:
+        """Return the leave-one-out residual of each value, and its variance. Its gradient is left out too."""
+        if self.inputs.axes is None:
+            return super().left_out()
+        values, derivatives = (
+            tensor(rows).nonzero()[:, 0] for rows in (self.inputs.axes < 0, self.inputs.axes >= 0)
+        )
+        precision = torch.cholesky_inverse(self.factor.rows())
+        variances = 1 / precision.diagonal()[values]
+        residuals = self._weights[values] * variances
+        for point in self.derivative_points.unique().tolist():
+            rows = torch.cat([values[point, None], derivatives[self.derivative_points == point]])
+            covariance = torch.linalg.inv(precision[rows][:, rows])[0]
+            residuals[point], variances[point] = covariance @ self._weights[rows], covariance[0]
+        return residuals, variances
 
     def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
         return _Moments.apply(points, self) if points.requires_grad else super().moments(points)
@@ -30,8 +72,8 @@ class MaternPosterior(GPPosterior):
     def covariance(self, a: Tensor, b: Tensor) -> Tensor:
         if not (a.requires_grad or b.requires_grad):
             return super().covariance(a, b)
-        left = self.factor.solve(_Kernel.apply(a, self.points, self.prior).T)
-        right = left if b is a else self.factor.solve(_Kernel.apply(b, self.points, self.prior).T)
+        left = self.factor.solve(_Kernel.apply(a, self.inputs, self.prior).T)
+        right = left if b is a else self.factor.solve(_Kernel.apply(b, self.inputs, self.prior).T)
         return _Kernel.apply(a, b, self.prior) - left.T @ right
 
     def paths(self, count: int, rng: np.random.Generator) -> Paths:
@@ -39,6 +81,23 @@ class MaternPosterior(GPPosterior):
 
     def track(self, points: Tensor) -> PosteriorView:
         return _MaternCrossCovariance(self, points.clone())
+
+    def _with_derivatives(
+        self, rows: Tensor, axes: Tensor, values: Tensor | None, noise: Tensor | float
+    ) -> Self:
+        """Return the posterior conditioned on derivatives along `axes` at these `rows` of its points."""
+        if not len(rows):
+            return self
+        at = self.prior.embed_derivatives(self.points[rows], axes)
+        posterior = self._conditioned(
+            self.points[:0], at, values, self.prior.derivative_noise[at.levels] + noise
+        )
+        return replace(posterior, derivative_points=torch.cat([self.derivative_points, rows]))
+
+    @property
+    def _room(self) -> int:
+        """How many more derivatives it may take."""
+        return max(2 * MAX_DERIVATIVES - len(self.derivative_points), 0)
 
     @cached_property
     def _weights(self) -> Tensor:
@@ -49,8 +108,8 @@ class _Kernel(torch.autograd.Function):
     """The prior covariance between two sets of points, with its analytic gradient in both."""
 
     @staticmethod
-    def forward(ctx: Any, a: Tensor, b: Tensor, prior: MaternPrior) -> Tensor:
-        left, right = prior.embed(a), prior.embed(b)
+    def forward(ctx: Any, a: Tensor, b: Tensor | ScaledInputs, prior: MaternPrior) -> Tensor:
+        left, right = prior.embed(a), prior.embed(b) if isinstance(b, Tensor) else b
         values, slopes = prior.kernel(left, right)
         ctx.kept = prior, left, right, slopes
         return torch.from_numpy(values)

@@ -6,11 +6,13 @@ There are Q terms and T fidelities, and k_q is a Matérn 5/2 of unit variance. T
 offset for each fidelity, integrated out. GPyTorch's kernels give the same numbers (a test holds that),
 at several times the cost for the small calls that proposals make. For the same reason, the gradients
 are analytic.
+
+A row may also be a partial derivative of the process. `derivatives.py` gives the formulas.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -36,20 +38,23 @@ class ScaledInputs:
     """The embedding of n points for a `MaternPrior`.
 
     It holds the features divided by each term's lengthscales (Q, n, D), their squared norms, the points'
-    loadings, and in `levels` the index of each point's scale (see `Domain.scale_of`).
+    loadings, and in `levels` the index of each point's scale (see `Domain.scale_of`). If any row is a
+    derivative, `axes` holds the feature that each is taken along, or −1 for a value.
     """
 
     scaled: Array
     norms: Array
     loadings: Array
     levels: NDArray[np.int64]
+    axes: NDArray[np.int64] | None = None
 
     def __len__(self) -> int:
         return len(self.levels)
 
     def __getitem__(self, rows: slice) -> "ScaledInputs":
+        axes = None if self.axes is None else self.axes[rows]
         return ScaledInputs(
-            self.scaled[:, rows], self.norms[:, rows], self.loadings[:, rows], self.levels[rows]
+            self.scaled[:, rows], self.norms[:, rows], self.loadings[:, rows], self.levels[rows], axes
         )
 
     def __add__(self, other: "ScaledInputs") -> "ScaledInputs":
@@ -58,22 +63,35 @@ class ScaledInputs:
             np.concatenate([self.norms, other.norms], 1),
             np.concatenate([self.loadings, other.loadings], 1),
             np.concatenate([self.levels, other.levels]),
+            None if self.axes is None and other.axes is None else np.concatenate([self.along, other.along]),
         )
+
+    @property
+    def along(self) -> NDArray[np.int64]:
+        """`axes`, even if every row is a value."""
+        return np.full(len(self), -1) if self.axes is None else self.axes
 
 
 class MaternPrior(GPPrior):
     """A coregionalized GP prior with a Matérn 5/2 kernel for each of Q terms.
 
     `lengthscales` is (Q, D). `loadings_of` gives the rows of the A_q for m levels, as (Q, m, rank).
+    `derivative_noise` is to derivatives what `noise` is to values, and the same unless it is given.
     """
 
     def __init__(
-        self, domain: Domain, lengthscales: Tensor, loadings_of: Callable[[Tensor], Tensor], noise: Tensor
+        self,
+        domain: Domain,
+        lengthscales: Tensor,
+        loadings_of: Callable[[Tensor], Tensor],
+        noise: Tensor,
+        derivative_noise: Tensor | None = None,
     ) -> None:
         self.domain = domain
         self.lengthscales = lengthscales
         self.loadings = loadings_of(torch.arange(domain.levels))
         self.noise = noise
+        self.derivative_noise = noise if derivative_noise is None else derivative_noise
         self._loadings_of = loadings_of
         self._scales = math.sqrt(2 * _NU) / lengthscales[:, None, :].numpy()
 
@@ -87,18 +105,28 @@ class MaternPrior(GPPrior):
             loadings = self.loadings.numpy()[:, levels]
         return ScaledInputs(scaled, (scaled * scaled).sum(2, keepdims=True), loadings, levels)
 
+    def embed_derivatives(self, points: Tensor, axes: Tensor) -> ScaledInputs:
+        """Return the embedding of the derivative at each of `points` along its feature in `axes`."""
+        return replace(self.embed(points), axes=axes.numpy())
+
+    def directions(self, at: ScaledInputs) -> Array:
+        """Return each row's direction (Q, n, D) of differentiation in the scaled inputs. A value's is 0."""
+        return self._scales * (at.along[:, None] == np.arange(self._scales.shape[2]))
+
     def moments(self, at: ScaledInputs) -> tuple[float, Tensor]:
         return 0.0, torch.from_numpy(np.einsum("qmr,qmr->m", at.loadings, at.loadings) + OFFSET)
 
     def covariance(self, a: ScaledInputs, b: ScaledInputs) -> Tensor:
-        step = max(_BLOCK // max(len(b), 1), 1)
+        # With derivatives, each block also pays for the directions of b, so small ones would not be quicker.
+        step = max(_BLOCK // max(len(b), 1), 1 if b.axes is None else 64)
         blocks = [self.kernel(a[start : start + step], b)[0] for start in range(0, max(len(a), 1), step)]
         return torch.from_numpy(np.concatenate(blocks))
 
     def kernel(self, a: ScaledInputs, b: ScaledInputs) -> tuple[Array, Array]:
         """Return k(a, b), and the slopes that `pull_back` takes.
 
-        The slopes are each term's −6 ∂k/∂(r²), with r the scaled distance.
+        The slopes are each term's −6 ∂k/∂(r²), with r the scaled distance. If b has derivatives, each
+        term's weights on their directions follow.
         """
         squares = a.scaled @ (-2 * b.scaled.mT)
         squares += a.norms
@@ -109,12 +137,33 @@ class MaternPrior(GPPrior):
         r += 1
         r *= decay
         squares *= decay
-        return r.sum(0) + squares.sum(0) / 3 + OFFSET * (a.levels[:, None] == b.levels), r
+        values = r.sum(0) + squares.sum(0) / 3 + OFFSET * (a.levels[:, None] == b.levels)
+        if a.axes is None and b.axes is None:
+            return values, r
+        return self._differentiated(a, b, values, r, decay)
+
+    def _differentiated(
+        self, a: ScaledInputs, b: ScaledInputs, values: Array, first: Array, decay: Array
+    ) -> tuple[Array, Array]:
+        """`kernel` with derivatives among the rows, from its `values` without, (1 + r) e⁻ʳ B and e⁻ʳ B."""
+        right, is_value = self.directions(b), b.along < 0
+        gaps = a.scaled @ right.mT - (b.scaled * right).sum(2)[:, None]
+        values = np.where(is_value, values, (first * gaps).sum(0) / 3)
+        slopes = np.where(is_value, first, decay * gaps)
+        if a.axes is not None:  # These rows are the gradient that `pull_back` takes, along their directions.
+            left = self.directions(a)
+            gaps = left @ b.scaled.mT - (a.scaled * left).sum(2, keepdims=True)
+            twice = (slopes * gaps + first * (left @ right.mT)).sum(0) / 3
+            values = np.where(a.axes[:, None] < 0, values, twice)
+        return values, np.stack([slopes, first])
 
     def pull_back(self, a: ScaledInputs, b: ScaledInputs, slopes: Array, weights: Array) -> Array:
-        """Return the gradient of Σ weights · k(a, b) in the scaled inputs of a."""
-        weighted_slopes = slopes * weights
-        return (weighted_slopes @ b.scaled - weighted_slopes.sum(2, keepdims=True) * a.scaled) / 3
+        """Return the gradient of Σ weights · k(a, b) in the scaled inputs of a, whose rows are values."""
+        weighted = slopes * weights
+        if b.axes is None:
+            return (weighted @ b.scaled - weighted.sum(2, keepdims=True) * a.scaled) / 3
+        radial = self.pull_back(a, replace(b, axes=None), slopes[0], weights)
+        return radial + weighted[1] @ self.directions(b) / 3
 
     def to_points(self, at: ScaledInputs, gradient: Array) -> Tensor:
         """Convert a gradient in the scaled inputs to one in the points. It is 0 in categories and levels."""
@@ -149,6 +198,7 @@ class FourierPriorPaths:
     """
 
     def __init__(self, prior: MaternPrior, count: int, rng: np.random.Generator) -> None:
+        self._prior = prior
         terms, _, rank = prior.loadings.shape
         lengths, amplitudes = _spectrum(prior.lengthscales.shape[1])
         directions = rng.standard_normal((terms, prior.lengthscales.shape[1], _FREQUENCIES))
@@ -166,9 +216,15 @@ class FourierPriorPaths:
                 [self.values(at[start : start + step], draws) for start in range(0, len(at), step)]
             )
         angles, weights = torch.from_numpy(at.scaled) @ self._frequencies, self._weights[..., draws]
-        latent = angles.cos() @ weights[0].flatten(2) + angles.sin() @ weights[1].flatten(2)
+        cosines, sines, offsets = angles.cos(), angles.sin(), self._offsets[at.levels, draws]
+        if at.axes is not None:
+            rates = torch.from_numpy(self._prior.directions(at)) @ self._frequencies
+            is_value = tensor(at.axes[:, None] < 0)
+            cosines, sines = is_value * cosines - rates * sines, is_value * sines + rates * cosines
+            offsets = offsets * is_value.numpy()
+        latent = cosines @ weights[0].flatten(2) + sines @ weights[1].flatten(2)
         mixed = latent.numpy().reshape(*at.loadings.shape, weights.shape[-1]) * at.loadings[..., None]
-        return mixed.sum((0, 2)) + self._offsets[at.levels, draws]
+        return mixed.sum((0, 2)) + offsets
 
     def pull_back(self, at: ScaledInputs, draws: slice, weights: Array) -> Array:
         """Return the gradient of Σ weights · values in the scaled inputs."""

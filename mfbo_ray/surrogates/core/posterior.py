@@ -73,6 +73,7 @@ class GPPosterior(Posterior):
     """A `GPPrior` conditioned exactly on `points`.
 
     `inputs` is their embedding, `factor` is L, `whitened` is w, and `noises` are their noise variances.
+    These have a row for each point, and in a gradient-enhanced model for each derivative too.
     """
 
     prior: GPPrior
@@ -123,8 +124,11 @@ class GPPosterior(Posterior):
     def extend(self, points: Tensor, values: Tensor | None, noise: Tensor | None = None) -> Self:
         if not len(points):
             return self
-        at = self.prior.embed(points)
         noises = self.noise(points) if noise is None else self.noise(points) + noise
+        return self._conditioned(points, self.prior.embed(points), values, noises)
+
+    def _conditioned(self, points: Tensor, at: Any, values: Tensor | None, noises: Tensor) -> Self:
+        """Return the posterior with a row more for each of `at`. `points` are the rows that are values."""
         left = self.whitened_cross_covariance(at).T
         schur = torch.addmm(self.prior.covariance(at, at), left, left.T, alpha=-1)
         schur.diagonal().clamp_min_(0).add_(noises)
@@ -141,7 +145,7 @@ class GPPosterior(Posterior):
             factor=self.factor.append(left, corner),
             whitened=torch.cat([self.whitened, whitened]),
             noises=torch.cat([self.noises, noises]),
-            update_ids=torch.cat([self.update_ids, torch.full((len(points),), secrets.randbits(62))]),
+            update_ids=torch.cat([self.update_ids, torch.full((len(noises),), secrets.randbits(62))]),
         )
 
     def paths(self, count: int, rng: np.random.Generator) -> Paths:
