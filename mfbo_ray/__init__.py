@@ -12,6 +12,7 @@ from mfbo_ray.problem.errors import CampaignError, InputError
 from mfbo_ray.problem.fidelities import Fidelity, FidelityRange
 from mfbo_ray.problem.known_constraints import Linear
 from mfbo_ray.problem.limit import Limit
+from mfbo_ray.problem.match import Match
 from mfbo_ray.problem.result import Estimate, Result
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.problem.uncertainty import Interval, MeanDeviation, Scenarios, Tolerance
@@ -53,6 +54,7 @@ __all__ = [
     "Interval",
     "Limit",
     "Linear",
+    "Match",
     "MeanDeviation",
     "Optimizer",
     "Ordinal",

@@ -38,11 +38,11 @@ def roles_of(result: Result) -> dict[str, str]:
     answers = front or ([result.nearest] if result.nearest else trials)
     roles, margins = dict.fromkeys(problem.objectives, OBJECTIVE), {}
     for name in problem.outputs[count:]:
-        limit, values = problem.constraints[name], [trial.outputs[name] for trial in trials]
+        limit, values = problem.constraints[name], [trial.numbers[name] for trial in trials]
         spread = float(np.std(values or [0]))
         least = min((slack(limit, values[row]) for row in np.flatnonzero(~beaten)), default=-math.inf)
         roles[name] = BINDING if least < _NEAR * spread else NOT_BINDING
-        margins[name] = min((slack(limit, t.outputs[name]) for t in answers), default=0) / (spread or 1)
+        margins[name] = min((slack(limit, t.numbers[name]) for t in answers), default=0) / (spread or 1)
     order = [BINDING, OBJECTIVE, NOT_BINDING]
     return dict(sorted(roles.items(), key=lambda each: (order.index(each[1]), margins.get(each[0], 0))))
 

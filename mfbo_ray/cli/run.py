@@ -21,8 +21,9 @@ from mfbo_ray.problem.errors import InputError, located
 from mfbo_ray.problem.fidelities import family, label
 from mfbo_ray.problem.formatting import change_remark, number, printable
 from mfbo_ray.problem.space import Design
+from mfbo_ray.problem.trial import Trial
 from mfbo_ray.report.summary import as_json, describe
-from mfbo_ray.simulators.attempt import attempt
+from mfbo_ray.simulators.attempt import attempt_of
 from mfbo_ray.simulators.base import Run, check_simulator, warn_of_doubts
 from mfbo_ray.simulators.command import INPUT, Commands
 from mfbo_ray.storage import folder
@@ -143,6 +144,8 @@ def check(source: opt.Source, data: opt.Data = None, data_fidelity: opt.DataFide
         _strategy(settings)
     if "data" in arguments:
         _check_data(problem, arguments["data"], settings)
+    from mfbo_ray.optimizer.results import with_answer
+
     x = _allowed_design(problem)
     home, failed = Path(tempfile.mkdtemp(prefix="mfbo-check-")), False
     for level, fidelity in enumerate(problem.groups.values()):
@@ -155,12 +158,24 @@ def check(source: opt.Source, data: opt.Data = None, data_fidelity: opt.DataFide
             lines.append(f"  command: {shlex.join(command.arguments(trial))}")
             lines.append(f"  files: {', '.join([INPUT, *command.templates, *command.files])}")
         print(printable("\n".join(lines)), flush=True)
-        outcome = attempt(problem.evaluate, problem.outputs, trial, "all", problem.objectives)
-        read = ", ".join(f"{name} = {number(value)}" for name, value in outcome.outputs.items())
-        print(printable(f"  failed: {outcome.error}" if outcome.error else f"  read: {read}"))
+        outcome = attempt_of(problem, trial, "all")
+        ended = Trial(id=level, x=x, fidelity=fidelity.name, error=outcome.error)
+        ended = ended if ended.error else with_answer(problem, ended, outcome.outputs)
+        print(printable(f"  failed: {ended.error}" if ended.error else f"  read: {_what_was_read(ended)}"))
         print(f"  seconds: {outcome.seconds:.3g}")
-        failed |= outcome.error is not None
+        failed |= ended.error is not None
     raise Exit(int(failed))
+
+
+def _what_was_read(trial: Trial) -> str:
+    parts = [
+        f"{name} = {f'{len(value)} points' if isinstance(value, list) else number(value)}"
+        + (f" (RMS gap {number(trial.gaps[name])})" if name in trial.gaps else "")
+        for name, value in trial.outputs.items()
+    ]
+    parts += [f"stderr.{name} = {number(error)}" for name, error in trial.stderr.items()]
+    parts += [f"the gradient of {name} in {len(slopes)} variables" for name, slopes in trial.gradient.items()]
+    return ", ".join(parts)
 
 
 def diagnose(directory: opt.Folder, surrogate: opt.Part = None, json_output: opt.Json = False) -> None:

@@ -4,7 +4,7 @@ import difflib
 import math
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -13,13 +13,12 @@ import simpleeval
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from mfbo_ray.config.import_path import import_object
-from mfbo_ray.config.problem_section import ProblemKeys
+from mfbo_ray.config.problem_section import ProblemKeys, parse_each
 from mfbo_ray.config.strategy_specs import lowercase_keywords, warn_of_quotes
 from mfbo_ray.config.toml import blaming_quotes, read_toml
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, located, unknown
 from mfbo_ray.problem.fidelities import RANGE, Fidelity, FidelityRange, family
-from mfbo_ray.problem.input_limits import check_variables
 from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.parsing import expanded, keyword, respelled, with_keys
 from mfbo_ray.problem.variables import parse_variable
@@ -62,9 +61,7 @@ class _Level(_Solver):
 
 
 class _File(_Solver, ProblemKeys):
-    variables: dict[str, Any]
     fidelities: list[_Level] = [_Level(name="target", cost=1)]  # type: ignore[call-arg]
-    objectives: dict[str, str] = {"value": "min"}
     constraints: dict[str, dict[str, Any]] = {}
     evaluate: str | None = None
     noisy: bool = False
@@ -81,15 +78,12 @@ def read_campaign_file(path: Path) -> tuple[Problem, dict[str, Any]]:
     with located(str(path)), blaming_quotes(table):
         file = _parse(table)
         here = path.resolve().parent
-        check_variables(len(file.variables))
         ranged = any("knobs" in (level.model_extra or {}) for level in file.fidelities)
         fidelities = _range(file.fidelities[0], here) if ranged else list(map(_fidelity, file.fidelities))
         problem = Problem(
-            variables=_each("variables", file.variables, parse_variable),
             fidelities=fidelities,
             evaluate=_simulator(file, fidelities, here),
-            objectives={name: keyword(direction) for name, direction in file.objectives.items()},
-            constraints=_each("constraints", file.constraints, _limit),
+            constraints=parse_each("constraints", file.constraints, _limit),
             noisy=file.noisy,
             detect_penalties=file.detect_penalties,
             name=file.name or path.stem,
@@ -153,14 +147,6 @@ def _keys(table: dict[str, Any], known: list[str]) -> dict[str, Any]:
     return with_keys(table, list(dict.fromkeys(known)))
 
 
-def _each(section: str, tables: dict[str, Any], parse: Callable[[Any], Any]) -> dict[str, Any]:
-    parsed = {}
-    for name, table in tables.items():
-        with located(f"{section}.{name}"):
-            parsed[name] = parse(table)
-    return parsed
-
-
 def _limit(table: dict[str, Any]) -> Limit:
     return Limit(**_keys(table, [f.name for f in fields(Limit)]))
 
@@ -185,7 +171,7 @@ def _range(level: _Level, here: Path) -> FidelityRange:
             return simpleeval.simple_eval(formula.replace("^", "**"), names=setting, functions=_FUNCTIONS)
 
         keys["cost"] = import_object(formula, here) if ":" in formula else cost
-        keys["knobs"] = _each("knobs", keys["knobs"], parse_variable)
+        keys["knobs"] = parse_each("knobs", keys["knobs"], parse_variable)
         return FidelityRange(**keys)
 
 

@@ -49,6 +49,8 @@ def resolve(strategy: Strategy, problem: Problem) -> ResolvedStrategy:
     )
     with located(f"search {part_label('search', resolved.search)}"):
         resolved.search.check(problem, surrogate)
+        if problem.candidates and not search.takes_candidates:
+            raise InputError("it chooses designs of its own, and only candidates may run. Use 'global'.")
     if len(acquisition.nominators()) > 1 and len(problem.objectives) > 1:
         raise InputError("a portfolio judges its members by one objective. For several, use 'ehvi'.")
     for member in acquisition.nominators():

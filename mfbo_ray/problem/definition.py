@@ -1,5 +1,6 @@
 """The problem: what may vary, how it is simulated, and what is wanted of the outputs."""
 
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,13 +10,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfbo_ray.problem import validation
-from mfbo_ray.problem.errors import InputError, boolean, check_name, positive, unknown
+from mfbo_ray.problem.candidates import Candidates, CandidateSpace
+from mfbo_ray.problem.derived import Formulas
+from mfbo_ray.problem.equalities import TOLERANCE
+from mfbo_ray.problem.errors import InputError, boolean, check_mapping, check_name, located, positive, unknown
 from mfbo_ray.problem.fidelities import Fidelity, FidelityRange, Name
-from mfbo_ray.problem.known_constraints import Linear, Rule, excess_of, pins_of, rules_of
+from mfbo_ray.problem.formula import Formula
+from mfbo_ray.problem.known_constraints import (
+    Linear,
+    Rule,
+    checked_rule,
+    equalities_of,
+    excess_of,
+    pins_of,
+    rules_of,
+)
 from mfbo_ray.problem.limit import Limit
+from mfbo_ray.problem.match import Match
 from mfbo_ray.problem.space import Design, Space
 from mfbo_ray.problem.uncertainty import Robustness, Source, axes_of, sources_of
-from mfbo_ray.problem.variables import Array, Variable
+from mfbo_ray.problem.variables import Array, Variable, is_number
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -23,15 +39,21 @@ class Problem:
     """A design problem: the variables, the simulator and its fidelities, and what is wanted of the outputs.
 
     Args:
-        variables: The design variables by name, each a `Real`, an `Integer` or a `Categorical`.
+        variables: The design variables by name, each a `Real`, an `Integer`, an `Ordinal` or a `Categorical`.
+            With `candidates` it may be a list of their columns, whose values then give the kinds and bounds.
         fidelities: A list of `Fidelity`, or a `FidelityRange`. The last is the target: the one whose optimum
             is wanted. The default is a single fidelity, "target", of cost 1.
         evaluate: The simulator: a `Command`, or a function `evaluate(x, fidelity)` that returns a number, or
             a dict with every objective and constrained output. A cheap fidelity may leave some of them out.
             The default, None, suits a problem whose trials are run by ask and tell.
-        objectives: The outputs to optimize by name, each with "min" or "max". The default is {"value":
-            "min"}.
+        objectives: The outputs to optimize by name, each with "min", "max" or a `Match`. The default is
+            {"value": "min"}.
         constraints: A `Limit` for each constrained output, by name. By default there are none.
+        derived: Formulas by name, such as {"ratio": "lift / drag"}, of variables, outputs, a fidelity's
+            params and each other. Objectives, limits, `known` and placeholders may name them. By default
+            there are none.
+        candidates: The only designs that may run: a DataFrame or a list of dicts, with a column for each
+            variable. Further columns reach the simulator in `x`. By default any design may run.
         noisy: Whether a design may give another result when run again, which allows repeats. The default is
             False.
         detect_penalties: Whether a value such as 1e10, far beyond all others, is taken for the simulator's
@@ -56,8 +78,10 @@ class Problem:
     variables: Mapping[str, Variable]
     fidelities: Sequence[Fidelity] = field(default_factory=lambda: [Fidelity("target", cost=1)])
     evaluate: Callable[[Design, Name], Any] | None = None
-    objectives: Mapping[str, str] = field(default_factory=lambda: {"value": "min"}, kw_only=True)
+    objectives: Mapping[str, str | Match] = field(default_factory=lambda: {"value": "min"}, kw_only=True)
     constraints: Mapping[str, Limit] = field(default_factory=dict, kw_only=True)
+    derived: Mapping[str, str] = field(default_factory=dict, kw_only=True)
+    candidates: Any = field(default=None, kw_only=True)
     noisy: bool = field(default=False, kw_only=True)
     detect_penalties: bool = field(default=True, kw_only=True)
     known: Rule | str | Sequence[Rule | str] | None = field(default=None, kw_only=True)
@@ -71,8 +95,14 @@ class Problem:
     loaded_from: str | None = field(default=None, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        if self.uncertain is None:
-            object.__setattr__(self, "uncertain", {})
+        for key in ("uncertain", "derived"):
+            if getattr(self, key) is None:
+                object.__setattr__(self, key, {})
+        if self.candidates is not None:
+            with located("candidates"):
+                object.__setattr__(self, "candidates", Candidates.of(self.candidates))
+                if isinstance(self.variables, list | tuple):
+                    object.__setattr__(self, "variables", self.candidates.variables(self.variables))
         validation.check_inputs(self.variables, self.uncertain)
         inputs = dict.fromkeys([*self.variables, *self.uncertain])
         validation.check_fidelities(self.fidelities, inputs)
@@ -80,7 +110,8 @@ class Problem:
             object.__setattr__(self, "fidelities", list(self.fidelities))
             validation.check_acyclic(self.parents, self.fidelities)
         validation.check_outputs(self.objectives, self.constraints, inputs)
-        for key in ("variables", "uncertain", "objectives", "constraints"):
+        check_mapping("derived", self.derived, "{'ratio': 'lift / drag'}")
+        for key in ("variables", "uncertain", "objectives", "constraints", "derived"):
             object.__setattr__(self, key, dict(getattr(self, key)))
         if self.reference is not None:
             point = validation.checked_reference(self.reference, self.objectives)
@@ -91,19 +122,49 @@ class Problem:
             boolean(key, getattr(self, key))
         if self.evaluate is not None and not callable(self.evaluate):
             raise InputError(f"evaluate must be a function of (x, fidelity), not {self.evaluate!r}.")
-        _ = self.rules, self.space  # Making them checks them.
+        _ = self.formulas, self.rules, self.space  # Making them checks them.
+        if self.sources:
+            validation.check_certain(self._space_of(self.variables), self.sources, self.matches)
+        if self.derived or any(fidelity.params for fidelity in self.fidelities):
+            bind = getattr(self.evaluate, "with_formulas", lambda _: self.evaluate)
+            object.__setattr__(self, "evaluate", bind(self.formulas))
         if self.budget is not None:
             positive("budget", self.budget)
 
     @cached_property
     def space(self) -> Space:
         """All inputs of the simulator: the variables, widened by tolerances, then the uncertain inputs."""
-        return Space(axes_of(self.variables, self.sources, self.tail), pins_of(self.rules, self.variables))
+        return self._space_of(self._inputs)
+
+    @cached_property
+    def formulas(self) -> Formulas:
+        """The `derived` formulas, and what follows from them for the simulator and the models."""
+        return Formulas(self.derived, self._inputs, self.fidelities, self.outputs, self.matches)
 
     @cached_property
     def rules(self) -> tuple[Rule, ...]:
-        """The `known` constraints, each callable. The linear ones are `Linear`."""
-        return rules_of(self.known, self.variables)
+        """The `known` constraints, then the `exact_limits`, each callable. The linear ones are `Linear`."""
+        return (*rules_of(self.known, self.variables, self._exact_texts), *self.exact_limits.values())
+
+    @cached_property
+    def exact_limits(self) -> dict[str, Rule]:
+        """The limits on formulas of the variables alone, by name. They are kept as known constraints are."""
+        rules = {}
+        for name, limit in self.constraints.items():
+            if name in self._exact_texts:
+                ends = [
+                    f"{limit.min!r} <= " * (limit.min is not None),
+                    f" <= {limit.max!r}" * (limit.max is not None),
+                ]
+                with located(f"constraint {name!r}"):
+                    text = f"({self._exact_texts[name]})".join(ends)
+                    rules[name] = checked_rule(text, self.variables, {})
+        return rules
+
+    @cached_property
+    def matches(self) -> dict[str, Match]:
+        """The objectives that are a `Match`."""
+        return {name: goal for name, goal in self.objectives.items() if isinstance(goal, Match)}
 
     @cached_property
     def sources(self) -> dict[str, Source]:
@@ -158,8 +219,34 @@ class Problem:
 
     @property
     def outputs(self) -> list[str]:
-        """The modelled outputs, objectives first. A target run must give all, and a cheap run any."""
+        """The objectives, then the limited outputs. A target run has all, and a cheap run any."""
         return list(dict.fromkeys([*self.objectives, *self.constraints]))
+
+    @cached_property
+    def quantities(self) -> list[str]:
+        """`outputs`, then the further numbers that are modelled because their formulas name them."""
+        return list(dict.fromkeys([*self.outputs, *self.formulas.modelled]))
+
+    def is_list(self, output: str) -> bool:
+        """Whether a trial keeps a list under this name."""
+        return output in self.matches or output in self.formulas.lists
+
+    def is_composite(self, output: str) -> bool:
+        """Whether one of `outputs` has no model of its own: it is a match, or a formula of modelled ones."""
+        return output not in self.formulas.modelled
+
+    def hint_once(self) -> None:
+        """Warn of what is allowed but wastes runs, unless this problem has done so before."""
+        variables = {} if vars(self).get("_hinted") else self.variables
+        vars(self)["_hinted"] = True
+        if names := [
+            n for n, v in variables.items() if not v.ordered and v.size > 2 and all(map(is_number, v.values))
+        ]:
+            logger.warning(
+                "The choices of %s are numbers, but choices have no order, so the model cannot tell which "
+                "lie near each other. If they are sizes, use Ordinal, or in a campaign file, values = [...].",
+                ", ".join(names),
+            )
 
     def sign(self, output: str) -> float:
         """The factor that turns `output` into something to minimize."""
@@ -181,8 +268,8 @@ class Problem:
         )
 
     def allows(self, x: Design) -> bool:
-        """Whether the design keeps the `known` constraints."""
-        return all(self._excess(rule, x) <= 0 for rule in self.rules)
+        """Whether the design keeps the `known` constraints, and is among any `candidates`."""
+        return self.space.holds(x) and all(self._excess(rule, x) <= 0 for rule in self.rules)
 
     def excess(self, x: Design) -> Array:
         """For each `known` constraint, a number that is above 0 by as much as x breaks it.
@@ -227,4 +314,25 @@ class Problem:
             return 1.0
 
     def _linear(self, rule: Linear, units: Array) -> Array:
-        return rule({name: self.space.column(name, units) for name in rule.coefficients})
+        excess = rule({name: self.space.column(name, units) for name in rule.coefficients})
+        if rule.min == rule.max and (tied := self.space.equalities):  # Decoding takes out this rounding.
+            excess[excess < TOLERANCE * tied.sizes.min()] = 0
+        return excess
+
+    @cached_property
+    def _inputs(self) -> dict[str, Variable]:
+        return axes_of(self.variables, self.sources, self.tail)
+
+    @cached_property
+    def _exact_texts(self) -> dict[str, str]:
+        """The formulas of variables that are certain, written out at the target."""
+        texts = self.formulas.written_out(self.target.name)
+        return {
+            name: text for name, text in texts.items() if self.sources.keys().isdisjoint(Formula(text).names)
+        }
+
+    def _space_of(self, axes: Mapping[str, Variable]) -> Space:
+        if self.candidates is None:
+            return Space(axes, pins_of(self.rules, self.variables), equalities_of(self.rules, self.variables))
+        with located("candidates"):
+            return CandidateSpace({name: axes[name] for name in self.variables}, self.candidates)

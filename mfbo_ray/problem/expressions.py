@@ -13,6 +13,8 @@ ROUNDING = 1e-14
 FUNCTIONS: dict[str, Any] = {"min": min, "max": max, "abs": abs} | {
     name: getattr(math, name) for name in ("sqrt", "log", "exp", "sin", "cos", "tan")
 }
+#: The functions that reduce one list to a number.
+REDUCTIONS = ("max", "min", "sum", "mean")
 CONSTANTS = {"pi": math.pi}
 
 #: A value, and how far rounding may have moved it.
@@ -23,7 +25,7 @@ def _power(base: Any, exponent: Any) -> Any:
     return base**exponent if abs(exponent) <= 64 else float(base) ** exponent  # No endless integers.
 
 
-_OPERATORS: dict[type, Any] = {
+OPERATORS: dict[type, Any] = {
     **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv},
     **{ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod, ast.Pow: _power},
     **{ast.USub: operator.neg, ast.UAdd: operator.pos, ast.Invert: operator.invert, ast.Not: operator.not_},
@@ -80,8 +82,8 @@ def evaluate(node: ast.expr, names: Mapping[str, Any]) -> _Rounded:
         case ast.BinOp(left, op, right):
             return _arithmetic(type(op), evaluate(left, names), evaluate(right, names))
         case ast.UnaryOp(op, operand):
-            return _apply(_OPERATORS[type(op)], evaluate(operand, names))
-        case ast.Call(ast.Name(name), arguments):
+            return _apply(OPERATORS[type(op)], evaluate(operand, names))
+        case ast.Call(ast.Name(name), arguments) if name in FUNCTIONS:
             return _apply(FUNCTIONS[name], *(evaluate(argument, names) for argument in arguments))
         case ast.IfExp(test, body, otherwise):
             return evaluate(body if evaluate(test, names)[0] else otherwise, names)
@@ -92,7 +94,7 @@ def evaluate(node: ast.expr, names: Mapping[str, Any]) -> _Rounded:
                 if bool((last := evaluate(operand, names))[0]) == isinstance(op, ast.Or):
                     break
             return last
-    raise TypeError(f"{ast.unparse(node)!r} is no arithmetic. Is a * missing?")
+    raise TypeError(f"{ast.unparse(node)!r} is no arithmetic. Is a * missing, or a list?")
 
 
 def _given(value: Any) -> _Rounded:
@@ -102,7 +104,7 @@ def _given(value: Any) -> _Rounded:
 def _arithmetic(op: type, left: _Rounded, right: _Rounded) -> _Rounded:
     error = left[1] + right[1]
     if error and op in (ast.Add, ast.Sub):
-        value = _OPERATORS[op](left[0], right[0])
+        value = OPERATORS[op](left[0], right[0])
         return (0.0, 0) if abs(value) < error else (value, error)
     if error and op in (ast.Mod, ast.FloorDiv):
         ratio, spread = _apply(operator.truediv, left, right)
@@ -110,7 +112,7 @@ def _arithmetic(op: type, left: _Rounded, right: _Rounded) -> _Rounded:
         if op is ast.FloorDiv:
             return whole, 0
         return _arithmetic(ast.Sub, left, (whole * right[0], abs(whole) * right[1]))
-    return _apply(_OPERATORS[op], left, right)
+    return _apply(OPERATORS[op], left, right)
 
 
 def _apply(function: Callable[..., Any], *arguments: _Rounded) -> _Rounded:
@@ -131,7 +133,7 @@ def _apply(function: Callable[..., Any], *arguments: _Rounded) -> _Rounded:
 
 def _compare(op: type, left: _Rounded, right: _Rounded) -> float:
     if not isinstance(left[0], int | float) or not isinstance(right[0], int | float):
-        return float(not _OPERATORS[op](left[0], right[0]))
+        return float(not OPERATORS[op](left[0], right[0]))
     gap = float(_arithmetic(ast.Sub, left, right)[0])
     if math.isnan(gap):
         raise ValueError("not a number")

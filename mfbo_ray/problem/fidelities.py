@@ -1,5 +1,6 @@
 """The versions of a simulator: named ones, or a range of settings of its knobs."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -61,6 +62,8 @@ class Fidelity:
         parents: The names of the fidelities that this one refines. The default is the level before.
         ignores: The names of the variables that make no difference to this fidelity. By default there are
             none.
+        params: Numbers or texts by name, such as a mesh size, for placeholders, input.json and formulas. By
+            default there are none.
     """
 
     name: Name
@@ -72,6 +75,7 @@ class Fidelity:
     timeout: float | None = field(default=None, kw_only=True)
     parents: Sequence[str] | None = field(default=None, kw_only=True, hash=False)
     ignores: Sequence[str] = field(default=(), kw_only=True, hash=False)
+    params: Mapping[str, Any] = field(default_factory=dict, kw_only=True, hash=False)
 
     def __post_init__(self) -> None:
         self._check_name()
@@ -87,6 +91,8 @@ class Fidelity:
                     raise InputError(f"resources holds {key!r}. Use cpus, gpus or memory for that.")
             amounts = {key: _amount(f"resource {key!r}", n) for key, n in self.resources.items()}
             object.__setattr__(self, "resources", amounts)
+            check_mapping("params", self.params, "{'cells': 48}")
+            object.__setattr__(self, "params", {key: _param(key, v) for key, v in self.params.items()})
             for key in ("ignores",) if self.parents is None else ("ignores", "parents"):
                 names = getattr(self, key)
                 if isinstance(names, str) or not isinstance(names, Sequence):
@@ -154,8 +160,10 @@ class FidelityRange(Sequence[Fidelity]):
             check_name("knob", name)
             with located(f"knob {name!r}"):
                 knobs[name] = Real(*knob) if isinstance(knob, tuple | list) and len(knob) == 2 else knob
-                if not isinstance(knobs[name], Real | Integer) or knobs[name].size == 1:
-                    raise InputError(f"it must be a Real or an Integer with low below high, not {knob!r}.")
+                if not isinstance(knobs[name], Real | Integer) or knobs[name].size == 1 or knobs[name].when:
+                    raise InputError(
+                        f"it must be a Real or an Integer with low below high and no when, not {knob!r}."
+                    )
         object.__setattr__(self, "knobs", knobs)
         with located("target"):
             object.__setattr__(self, "target", self.clean(self.target))
@@ -202,7 +210,11 @@ class FidelityRange(Sequence[Fidelity]):
 
     def place(self, level: int) -> list[float]:
         """The unit coordinates of a level's setting."""
-        return self._space.encode(self._settings[level]).tolist()
+        return self._space.encode(self.setting(level)).tolist()
+
+    def setting(self, level: int) -> dict[str, Any]:
+        """The inverse of `level`."""
+        return self._settings[level]
 
     @cached_property
     def _space(self) -> Space:
@@ -237,6 +249,14 @@ class FidelityRange(Sequence[Fidelity]):
             ) from error
         needs = {key: getattr(self, key) for key in ("cpus", "gpus", "memory", "resources", "timeout")}
         return _Setting(dict(setting), positive(f"cost at {label(setting)}", cost), **needs)
+
+
+def _param(name: str, value: Any) -> Any:
+    check_name("param", name)
+    value = value.item() if isinstance(value, np.generic) else value
+    if not isinstance(value, str | int) and not (isinstance(value, float) and math.isfinite(value)):
+        raise InputError(f"param {name!r} must be a finite number, a text or a boolean, not {value!r}.")
+    return value
 
 
 def _amount(field: str, value: object) -> float:

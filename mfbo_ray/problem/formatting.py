@@ -53,7 +53,7 @@ def answer(result: Result) -> list[str]:
 def _best(result: Result) -> list[str]:
     problem, best = result.problem, result.best
     assert best is not None
-    others = {name: best.outputs[name] for name in problem.outputs[1:]}
+    others = {name: best.numbers[name] for name in problem.outputs[1:]}
     return [
         f"Best {problem.objective}: {number(best.value)} (trial {best.id}, at {label(best.fidelity)})",
         *_values(best.x | others),
@@ -111,7 +111,7 @@ def _nearest(result: Result) -> list[str]:
     forbidden = "" if problem.allows(nearest.x) else ", which breaks a known constraint"
     lines += [f"Nearest to feasible: trial {nearest.id}{forbidden}", *_values(nearest.x)]
     for name in problem.outputs:
-        value, limit = nearest.outputs[name], problem.constraints.get(name)
+        value, limit = nearest.numbers[name], problem.constraints.get(name)
         miss = (
             limit and limit.excess(value) and f" (must be {bounds(limit)}: off by {limit.excess(value):.3g})"
         )
@@ -125,7 +125,7 @@ def _front(result: Result) -> list[str]:
     count = min(len(front), _FRONT_ROWS)
     shown = [front[round(row * (len(front) - 1) / max(count - 1, 1))] for row in range(count)]
     names = [*problem.outputs, *(problem.variables if len(problem.variables) <= 6 else [])]
-    rows = [["trial", *names], *([str(t.id), *(number((t.outputs | t.x)[n]) for n in names)] for t in shown)]
+    rows = [["trial", *names], *([str(t.id), *(number((t.numbers | t.x)[n]) for n in names)] for t in shown)]
     reference = ", ".join(f"{name} = {number(value)}" for name, value in (result.reference or {}).items())
     return [
         f"Pareto front: {len(front)} design{'s' * (len(front) > 1)} at {label(problem.target.name)}"

@@ -6,13 +6,13 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from fractions import Fraction
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mfbo_ray.problem.errors import InputError, check_mapping, finite, located, unknown
-from mfbo_ray.problem.expressions import CONSTANTS, FUNCTIONS, ROUNDING, evaluate, normal_form, violation
+from mfbo_ray.problem.expressions import CONSTANTS, ROUNDING, evaluate
+from mfbo_ray.problem.formula import Formula
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.variables import Real, Variable
 
@@ -20,13 +20,8 @@ from mfbo_ray.problem.variables import Real, Variable
 Rule = Callable[[Design], Any]
 
 EQUALITY_FIX = (
-    "remove one of them, work it out from the others in the simulator, and keep its bounds as an inequality."
-)
-
-_SYNTAX = (
-    *(ast.BoolOp, ast.BinOp, ast.UnaryOp, ast.Compare, ast.IfExp, ast.Call, ast.Name, ast.Constant),
-    *(ast.boolop, ast.unaryop, ast.Load, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq),
-    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow),
+    "write a linear one with ==, as in 'a + b == 1'. For any other, remove one of them, work it out from the "
+    "others in derived, and keep its bounds as a limit."
 )
 
 
@@ -34,8 +29,7 @@ _SYNTAX = (
 class Linear:
     """A known constraint that is linear in the variables: min ≤ Σ coefficient × variable ≤ max.
 
-    Give `min`, `max` or both. They may be equal only if no real variable in the sum is free. A sum that
-    misses a bound only by rounding keeps it.
+    Give `min`, `max` or both, which may be equal. A sum that misses a bound only by rounding keeps it.
 
     Args:
         coefficients: A factor for each numeric variable in the sum, by name. It multiplies the value
@@ -93,89 +87,40 @@ class Linear:
                 f"no design keeps it: within the variables' bounds, the sum goes from {ends[0]:g} to "
                 f"{ends[1]:g}. Widen the constraint or the bounds."
             )
-        reals = [name for name, c in self.coefficients.items() if c and variables[name].size == math.inf]
-        if self.min == self.max and reals:
-            fix = EQUALITY_FIX if reals[1:] or corners.keys() - reals else "give it equal bounds instead."
-            raise InputError(f"an equality leaves real variables no room ({', '.join(reals)}): {fix}")
 
 
-@dataclass(frozen=True)
-class Formula:
-    """A condition in Python's syntax, such as "a * b <= 3" or "alloy == 'ti' or span < 2"."""
+def _thresholds(formula: Formula, variables: Mapping[str, Variable]) -> Iterator[tuple[str, float, bool]]:
+    """A formula's bounds on single variables that are not strict: the name, the bound, and if it is upper."""
+    for node in ast.walk(formula.condition):
+        for form in _inequalities(node, variables):
+            if len(names := form.keys() - {""}) == 1:
+                (name,) = names
+                yield name, float(-form[""] / form[name]), form[name] > 0
 
-    text: str
 
-    @cached_property
-    def _tree(self) -> ast.expr:
-        try:
-            return ast.parse(self.text.strip().replace("^", "**"), mode="eval").body
-        except (SyntaxError, ValueError, RecursionError):
-            raise InputError(f"{self.text!r} is no formula. Write one like 'a + 2 * b <= 3'.") from None
+def _as_linear(formula: Formula, variables: Mapping[str, Variable]) -> Linear | None:
+    """The same constraint as a `Linear`, if it is one with plain numbers.
 
-    @cached_property
-    def _condition(self) -> ast.expr:
-        return normal_form(self._tree)
+    A `Linear` is checked more strictly, so taking in more would refuse formulas that journals hold.
+    """
+    nodes = list(ast.walk(formula.tree))
+    named = any(isinstance(node, ast.Name) and node.id not in variables for node in nodes)
+    if named or not isinstance(formula.tree, ast.Compare) or any(type(node) is ast.Pow for node in nodes):
+        return None
+    parts = [_inequalities(link, variables) for link in _conjuncts(formula.condition)]
+    forms = [form for part in parts for form in part]
+    if not all(parts) or len(forms) > 2:
+        return None
+    first, terms = ({name: float(c) for name, c in forms[i].items() if name} for i in (0, -1))
+    if not terms or (forms[1:] and first != {name: -c for name, c in terms.items()}):
+        return None
+    return Linear(terms, min=float(forms[0][""]) if forms[1:] else None, max=float(-forms[-1][""]))
 
-    @property
-    def branches(self) -> list["Formula"]:
-        """The alternatives of each `or` in it."""
-        return [
-            Formula(ast.unparse(value))
-            for node in ast.walk(self._condition)
-            if isinstance(node, ast.BoolOp) and isinstance(node.op, ast.Or)
-            for value in node.values
-        ]
 
-    def __call__(self, x: Design) -> float | bool:
-        """How far x is from keeping it: above 0 where it does not. False where it is undefined."""
-        try:
-            return violation(self._condition, CONSTANTS | x)
-        except (ArithmeticError, ValueError):
-            return False
-        except TypeError as error:
-            raise InputError(f"the formula {self.text!r} cannot be worked out at {x}: {error}.") from None
-
-    def thresholds(self, variables: Mapping[str, Variable]) -> Iterator[tuple[str, float, bool]]:
-        """Its bounds on single variables that are not strict: the name, the bound, and if it is upper."""
-        for node in ast.walk(self._condition):
-            for form in _inequalities(node, variables):
-                if len(names := form.keys() - {""}) == 1:
-                    (name,) = names
-                    yield name, float(-form[""] / form[name]), form[name] > 0
-
-    def check(self, variables: Mapping[str, Variable]) -> None:
-        called = {node.func for node in ast.walk(self._tree) if isinstance(node, ast.Call)}
-        for node in ast.walk(self._tree):
-            if not isinstance(node, _SYNTAX):
-                raise InputError(
-                    f"{self.text!r} holds more than arithmetic, comparisons, and, or, not. Use a function."
-                )
-            if isinstance(node, ast.Name) and node in called and node.id not in FUNCTIONS:
-                raise unknown("function", node.id, FUNCTIONS)
-            if isinstance(node, ast.Name) and node not in called and node.id not in {*CONSTANTS, *variables}:
-                raise unknown("variable", node.id, variables)
-        tree = self._tree
-        if not isinstance(tree, ast.Compare | ast.BoolOp) and type(getattr(tree, "op", None)) is not ast.Not:
-            raise InputError(f"{self.text!r} compares nothing. Write, for example, '{self.text} <= 0'.")
-
-    def linear(self, variables: Mapping[str, Variable]) -> Linear | None:
-        """The same constraint as a `Linear`, if it is one with plain numbers.
-
-        A `Linear` is checked more strictly, so taking in more would refuse formulas that journals hold.
-        """
-        nodes = list(ast.walk(self._tree))
-        named = any(isinstance(node, ast.Name) and node.id not in variables for node in nodes)
-        if named or not isinstance(self._tree, ast.Compare) or any(type(node) is ast.Pow for node in nodes):
-            return None
-        links = self._condition.values if isinstance(self._condition, ast.BoolOp) else [self._condition]
-        parts = [_inequalities(link, variables) for link in links]
-        forms = [form for part in parts for form in part]
-        if not all(parts) or len(forms) > 2:
-            return None
-        first, terms = ({name: float(c) for name, c in forms[i].items() if name} for i in (0, -1))
-        if not terms or (forms[1:] and first != {name: -c for name, c in terms.items()}):
-            return None
-        return Linear(terms, min=float(forms[0][""]) if forms[1:] else None, max=float(-forms[-1][""]))
+def _conjuncts(node: ast.expr) -> list[ast.expr]:
+    """The parts of a condition that must all hold."""
+    both = isinstance(node, ast.BoolOp) and isinstance(node.op, ast.And)
+    return [part for value in node.values for part in _conjuncts(value)] if both else [node]  # type: ignore[attr-defined]
 
 
 def _inequalities(node: ast.AST, variables: Mapping[str, Variable]) -> list[dict[str, Fraction]]:
@@ -220,8 +165,10 @@ def _affine(node: ast.expr, names: Mapping[str, Variable]) -> dict[str, Fraction
     return None
 
 
-def rules_of(known: object, variables: Mapping[str, Variable]) -> tuple[Rule, ...]:
-    """A problem's `known`, checked. Formulas are parsed, and the linear ones become `Linear`."""
+def rules_of(
+    known: object, variables: Mapping[str, Variable], derived: Mapping[str, str]
+) -> tuple[Rule, ...]:
+    """A problem's `known`, checked. Its formulas may name those of `derived`."""
     listed = isinstance(known, Sequence) and not isinstance(known, str)
     given: Any = known if listed else [] if known is None else [known]
     rules = []
@@ -231,14 +178,37 @@ def rules_of(known: object, variables: Mapping[str, Variable]) -> tuple[Rule, ..
                 f"known must be a function of the design, a Linear, a formula, or a list of them: {known!r}."
             )
         with located(f"known[{number}]"):
-            if isinstance(rule, str):
-                formula = Formula(rule)
-                formula.check(variables)
-                rule = formula.linear(variables) or formula
-            if isinstance(rule, Linear):
-                rule.check(variables)
-        rules.append(rule)
+            rules.append(checked_rule(rule, variables, derived))
     return tuple(rules)
+
+
+def checked_rule(rule: Rule | str, variables: Mapping[str, Variable], derived: Mapping[str, str]) -> Rule:
+    """The rule as a callable. A formula has `derived` written into it, and may become `Linear`."""
+    if isinstance(rule, str):
+        Formula(rule).check_syntax()
+        formula = Formula(rule).with_names(derived)
+        formula.check_names([*variables, *derived])
+        formula.check_compares()
+        rule = _as_linear(formula, variables) or formula
+    if isinstance(rule, Linear):
+        rule.check(variables)
+    return rule
+
+
+def equalities_of(rules: Sequence[Rule], variables: Mapping[str, Variable]) -> list[dict[str, float]]:
+    """The linear equalities that must always hold and tie a real variable, as `Equalities` takes them."""
+    forms: list[Mapping[str, Any]] = []
+    for rule in rules:
+        if isinstance(rule, Linear) and rule.min == rule.max:
+            forms.append({**rule.coefficients, "": -rule.bounds[0]})
+        elif isinstance(rule, Formula):
+            pairs = (_inequalities(part, variables) for part in _conjuncts(rule.condition))
+            forms += [pair[0] for pair in pairs if len(pair) == 2]
+    return [
+        {name: float(c) for name, c in form.items()}
+        for form in forms
+        if any(name and c and variables[name].size == math.inf for name, c in form.items())
+    ]
 
 
 def pins_of(rules: Sequence[Rule], variables: Mapping[str, Variable]) -> dict[str, list[float]]:
@@ -250,7 +220,7 @@ def pins_of(rules: Sequence[Rule], variables: Mapping[str, Variable]) -> dict[st
     bounds = {bound for name, v in reals.items() for bound in [(name, v.low, False), (name, v.high, True)]}
     for rule in rules:
         if isinstance(rule, Formula):
-            bounds.update(rule.thresholds(variables))
+            bounds.update(_thresholds(rule, variables))
         elif isinstance(rule, Linear) and len(rule.coefficients) == 1:
             ((name, factor),) = rule.coefficients.items()
             for end, above in zip(rule.bounds, [factor < 0, factor > 0], strict=True):

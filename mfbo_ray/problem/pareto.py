@@ -23,7 +23,7 @@ def non_dominated(problem: Problem, trials: Sequence[Trial]) -> list[Trial]:
     """The trials that no other dominates, sorted by their first objective. Equal ones are all kept."""
     if not trials:
         return []
-    values = losses(problem, [trial.outputs for trial in trials])
+    values = losses(problem, [trial.numbers for trial in trials])
     if values.shape[1] == 1:
         kept = values[:, 0] == values.min()
     else:
@@ -37,7 +37,7 @@ def hypervolume(problem: Problem, trials: Sequence[Trial], reference: Mapping[st
     """The volume that the trials dominate, up to the reference point."""
     import moocore
 
-    values, corner = losses(problem, [trial.outputs for trial in trials]), losses(problem, [reference])[0]
+    values, corner = losses(problem, [trial.numbers for trial in trials]), losses(problem, [reference])[0]
     inside = values[(values < corner).all(axis=1)]
     return float(moocore.hypervolume(inside, ref=corner)) if len(inside) else 0.0
 
@@ -45,13 +45,13 @@ def hypervolume(problem: Problem, trials: Sequence[Trial], reference: Mapping[st
 def is_within(problem: Problem, trial: Trial, reference: Mapping[str, float]) -> bool:
     """Whether the trial beats the reference point in every objective, and so adds to the hypervolume."""
     return all(
-        problem.sign(name) * (reference[name] - trial.outputs[name]) > 0 for name in problem.objectives
+        problem.sign(name) * (reference[name] - trial.numbers[name]) > 0 for name in problem.objectives
     )
 
 
 def reference_beyond(problem: Problem, trials: Sequence[Trial]) -> dict[str, float]:
     """A point a tenth of each objective's range beyond its worst value, in the user's units."""
-    values = losses(problem, [trial.outputs for trial in trials])
+    values = losses(problem, [trial.numbers for trial in trials])
     return {
         name: problem.sign(name) * float(column.max() + _MARGIN * (np.ptp(column) or abs(column[0]) or 1))
         for name, column in zip(problem.objectives, values.T, strict=True)

@@ -28,7 +28,7 @@ def penalty_cells(problem: Problem, levels: Array, losses: Array) -> NDArray[np.
     if not problem.detect_penalties:
         return cells
     scales = 1 if problem.range else len(problem.fidelities)
-    for level, (output, name) in itertools.product(range(scales), enumerate(problem.outputs)):
+    for level, (output, name) in itertools.product(range(scales), enumerate(problem.quantities)):
         column, cheap = losses[:, output], level < scales - 1
         own = column[~np.isnan(column) & (levels.clip(0, scales - 1) == level)]
         for side in _poor_sides(problem, name, cheap):
@@ -48,8 +48,8 @@ def reasons_of(problem: Problem, trials: Sequence[Trial], cells: NDArray[np.bool
     """`set_aside`, given the trials' `penalty_cells`."""
     reasons = {}
     for row in np.flatnonzero(cells.any(1)).tolist():
-        trial, name = trials[row], problem.outputs[cells[row].argmax()]
-        reasons[trial.id] = f"{name} = {trial.outputs[name]:.6g} is taken for a penalty value"
+        trial, name = trials[row], problem.quantities[cells[row].argmax()]
+        reasons[trial.id] = f"{name} = {trial.numbers[name]:.6g} is taken for a penalty value"
     return reasons
 
 
@@ -60,15 +60,17 @@ def describe_set_aside(reasons: Mapping[int, str]) -> str:
 
 
 def losses_of(problem: Problem, trials: Sequence[Trial]) -> Array:
-    """The outputs (trials, outputs), with objectives signed so that lower is better. A missing one is NaN."""
-    names = problem.outputs
-    values = [[trial.outputs.get(name, np.nan) for name in names] for trial in trials]
+    """The problem's `quantities` (trials, ·), with objectives signed so that lower is better, or NaN."""
+    names = problem.quantities
+    values = [[given.get(name, np.nan) for name in names] for given in (t.numbers for t in trials)]
     return np.reshape(values, (len(trials), len(names))) * [problem.sign(name) for name in names]
 
 
 def _poor_sides(problem: Problem, name: str, cheap: bool) -> set[float]:
     """Where a penalty may lie in an output's column: 1 for above the real values, −1 for below."""
-    sides = set()
+    if name in problem.formulas.formulas and problem.is_composite(name):
+        return set()  # A formula makes nothing up.
+    sides = set() if name in problem.outputs else {1.0, -1.0}
     if name in problem.objectives:
         sides = {1.0, -1.0} if cheap else {1.0}  # A cheap model may have the opposite sign.
     if limit := problem.constraints.get(name):

@@ -169,7 +169,7 @@ class Result:
             return None
         violation = np.zeros(len(trials))
         for name, limit in problem.constraints.items():
-            values = [trial.outputs[name] for trial in trials]
+            values = [trial.numbers[name] for trial in trials]
             violation += np.array(list(map(limit.excess, values))) / (np.std(values) or 1)
         # Only added data can break a known constraint.
         return trials[min(range(len(trials)), key=lambda i: (not problem.allows(trials[i].x), violation[i]))]
@@ -246,12 +246,12 @@ class Result:
         return [trial for trial in self.trials if is_verified(self.problem, trial)]
 
     def _losses(self, trial: Trial) -> tuple[float, ...]:
-        return tuple(self.problem.sign(name) * trial.outputs[name] for name in self.problem.objectives)
+        return tuple(self.problem.sign(name) * trial.numbers[name] for name in self.problem.objectives)
 
 
 def is_verified(problem: Problem, trial: Trial) -> bool:
     """Whether the trial finished at the target and keeps every limit. No one run can, under uncertainty."""
-    return _at_target(problem, trial) and problem.feasible(trial.outputs) and problem.allows(trial.x)
+    return _at_target(problem, trial) and problem.feasible(trial.numbers) and problem.allows(trial.x)
 
 
 def _at_target(problem: Problem, trial: Trial) -> bool:

@@ -14,11 +14,14 @@ import numpy as np
 
 from mfbo_ray.problem.fidelities import Name
 from mfbo_ray.problem.space import Design
+from mfbo_ray.problem.variables import Array
 
 Status = Literal["running", "done", "failed", "cancelled"]
 
 #: The `origin` of results that the user brought along.
 ADDED = "data"
+#: The key under which an answer holds its derivatives.
+GRADIENT = "gradient"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,11 +35,13 @@ class Trial:
         status: "running", the default, "done", "failed" or "cancelled".
         value: The first objective, in the user's units and sign. It is None, the default, unless the trial is
             done, and also if a cheap run did not give it.
-        outputs: Every number that the simulator gave, by name. It is empty by default.
+        outputs: By name, every number that the simulator gave, the lists that the problem names, and the
+            numbers of `derived`. It is empty by default.
         cost: Its cost in the budget's units; while it runs, what is reserved for it. The default is 0.
         seconds: How long it ran. It is None, the default, if that is not known.
         error: Why it failed. It is None, the default, unless it did.
         stderr: The standard errors of outputs, by name and in their units. It is empty by default.
+        gaps: For each objective that is a `Match`, the RMS gap of its list. It is empty by default.
         gradient: The derivatives that the simulator gave, by output and then by variable, in their own units.
             It is empty by default.
         origin: What proposed it. The default, "data", marks a result that the user added, which takes nothing
@@ -52,16 +57,22 @@ class Trial:
     fidelity: Name
     status: Status = "running"
     value: float | None = None
-    outputs: dict[str, float] = field(default_factory=dict)
+    outputs: dict[str, Any] = field(default_factory=dict)
     cost: float = 0.0
     seconds: float | None = None
     error: str | None = None
     stderr: dict[str, float] = field(default_factory=dict)
+    gaps: dict[str, float] = field(default_factory=dict)
     gradient: dict[str, dict[str, Any]] = field(default_factory=dict)
     origin: str = ADDED
     node: str | None = None
     started: float | None = None
     finished: float | None = None
+
+    @property
+    def numbers(self) -> dict[str, float]:
+        """The outputs without the lists, for each of which a match has its gap."""
+        return {name: value for name, value in self.outputs.items() if type(value) is not list} | self.gaps
 
     @property
     def charge(self) -> Decimal:
@@ -80,28 +91,40 @@ class BadAnswer(Exception):
 
 
 def read_outputs(
-    answer: object, required: Sequence[str], cheap: bool = False, objectives: Container[str] = ()
-) -> dict[str, float]:
-    """The outputs in a simulator's answer. A bare number fills the first of `required`.
+    answer: object,
+    required: Sequence[str],
+    cheap: bool = False,
+    objectives: Container[str] | None = None,
+    lists: Container[str] = (),
+) -> dict[str, Any]:
+    """The outputs in a simulator's answer. A bare number or list fills the first of `required`.
 
-    Further outputs are kept where they are finite numbers. A dict under `stderr` gives `stderr.NAME`.
-    A `cheap` run may leave out all but one of `required`, or give None for them. NaN is still a failure.
+    Further outputs are kept where they are finite numbers, or are among `lists`. A dict under `stderr` gives
+    `stderr.NAME`, and one under `gradient` stays there. A `cheap` run may leave out all but one of
+    `required`, or give None for them. NaN is still a failure.
 
-    A boolean is refused for the first of `required`, and for `objectives`. Elsewhere it stays a boolean, so
-    that what a worker has read can be read again where the objectives are known.
+    A boolean is refused for `objectives`, by default the first of `required`. Elsewhere it stays a boolean,
+    so that what a worker has read can be read again.
     """
     if answer is None:
         raise BadAnswer(f"the simulator returned None, not a value for {required[0]!r}")
     given = by_name(answer, required)
-    outputs = {}
+    outputs: dict[str, Any] = {}
     offered = [name for name in required if given.get(name) is not None]
     for name in offered if cheap and offered else required:
         if name not in given:
             raise BadAnswer(f"the output {name!r} is missing from the answer {reprlib.repr(given)}")
+        if name in lists and (array := _array(given[name])) is not None:
+            if len(faults := np.argwhere(~np.isfinite(array))):
+                raise BadAnswer(f"the output {name!r} is not finite at index {faults[0, 0]}")
+            outputs[name] = array.tolist()
+            continue
         number = _number(given[name])
         if number is None:
-            raise BadAnswer(f"the output {name!r} is {reprlib.repr(given[name])}, not a number")
-        if isinstance(number, bool) and (name == required[0] or name in objectives):
+            hint = f". Match it, or reduce it in derived, as max({name}) does"
+            hint = " or a list of them" if name in lists else hint * (_array(given[name]) is not None)
+            raise BadAnswer(f"the output {name!r} is {reprlib.repr(given[name])}, not a number{hint}")
+        if isinstance(number, bool) and name in (required[:1] if objectives is None else objectives):
             raise BadAnswer(f"the objective {name!r} is {number}, not a number. Only a limit takes a boolean")
         if not math.isfinite(number):
             hint = ". If this fidelity never computes it, leave it out" if cheap and offered[1:] else ""
@@ -112,8 +135,13 @@ def read_outputs(
         outputs[name] = number
     nested = {f"stderr.{name}": error for name, error in _fields(given.get("stderr")).items()}
     for name, value in (given | nested).items():
-        if (number := _number(value)) is not None and math.isfinite(number):
-            outputs.setdefault(str(name), number)
+        if name not in outputs and (finite := _finite(value, name in lists)) is not None:
+            outputs[str(name)] = finite
+    if GRADIENT not in outputs and (gradient := _fields(given.get(GRADIENT))):
+        outputs[GRADIENT] = {
+            str(name): {str(n): _finite(s, True) for n, s in _fields(part).items()} or _finite(part, True)
+            for name, part in gradient.items()
+        }
     return outputs
 
 
@@ -152,14 +180,12 @@ def is_missing(value: object) -> bool:
     return value is None or (isinstance(value, float) and math.isnan(value))
 
 
-def split_errors(
-    answer: dict[str, float], required: Sequence[str]
-) -> tuple[dict[str, float], dict[str, float]]:
+def split_errors(answer: dict[str, Any], required: Sequence[str]) -> tuple[dict[str, Any], dict[str, float]]:
     """The outputs, and the standard errors among them: `stderr` of the first objective, and `stderr.NAME`."""
     outputs, errors = {}, {}
     for key, value in answer.items():
         name = required[0] if key == "stderr" else key.removeprefix("stderr.")
-        if name != key and name in answer and key not in required and value >= 0:
+        if name != key and name in answer and key not in required and isinstance(value, float) and value >= 0:
             errors[name] = value
         else:
             outputs[key] = value
@@ -179,6 +205,29 @@ def _fields(answer: Any) -> dict[Any, Any]:
     if is_dataclass(answer):
         return {part.name: getattr(answer, part.name, None) for part in fields(answer)}
     return dict(vars(answer)) if isinstance(answer, SimpleNamespace) else {}
+
+
+def _array(value: Any) -> Array | None:
+    """The numbers (n) or the pairs (n, 2) in a list, an array or a table. What is masked is NaN."""
+    if isinstance(value, str | bytes | Mapping) or not hasattr(value, "__len__"):
+        return None
+    try:
+        array: Any = np.ma.asarray(value.tolist() if hasattr(value, "detach") else value)
+        array = array.astype(float).filled(math.nan) if array.dtype.kind in "fiubO" else None
+    except (ValueError, TypeError, OverflowError):
+        return None
+    if array is None or not array.size or array.ndim not in (1, 2):
+        return None
+    if array.ndim == 2 and array.shape[1] != 2:  # One column, one row, or the two rows of a curve.
+        return array.ravel() if 1 in array.shape else array.T if len(array) == 2 else None
+    return array
+
+
+def _finite(value: object, may_be_list: bool) -> Any:
+    """The finite number or list that `value` holds, or None."""
+    if may_be_list and (array := _array(value)) is not None and array.size > 1:
+        return array.tolist() if np.isfinite(array).all() else None
+    return number if (number := _number(value)) is not None and math.isfinite(number) else None
 
 
 def _number(value: object) -> float | None:

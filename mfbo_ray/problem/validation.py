@@ -7,6 +7,8 @@ from typing import Any
 from mfbo_ray.problem.errors import InputError, check_mapping, check_name, finite, unknown
 from mfbo_ray.problem.fidelities import Fidelity, FidelityRange
 from mfbo_ray.problem.limit import Limit
+from mfbo_ray.problem.match import Match
+from mfbo_ray.problem.space import Space
 from mfbo_ray.problem.uncertainty import Interval, MeanDeviation, Robustness, Source, Tolerance
 from mfbo_ray.problem.variables import Variable
 
@@ -19,21 +21,21 @@ def check_inputs(variables: Mapping[str, Variable], uncertain: Mapping[str, Any]
     if not variables:
         raise InputError("variables is empty. Name at least one, with its bounds or choices.")
     for name, variable in variables.items():
-        _check_column("variable", name)
+        check_column("variable", name)
         if not isinstance(variable, Variable):
             raise InputError(
                 f"variable {name!r} must be a Real, Integer, Ordinal or Categorical: {variable!r}."
             )
     check_mapping("uncertain", uncertain, "{'load': scipy.stats.norm(10, 2)}")
     for name in uncertain:
-        _check_column("uncertain input", name)
+        check_column("uncertain input", name)
 
 
 def check_fidelities(levels: Sequence[Fidelity], inputs: Collection[str]) -> None:
     """Check the fidelities against each other, and against the names of the simulator's inputs."""
     if isinstance(levels, FidelityRange):
         for name in levels.knobs:
-            _check_column("knob", name)
+            check_column("knob", name)
             if name in inputs:
                 raise InputError(f"{name!r} names both a variable and a knob. Rename one.")
         return
@@ -50,6 +52,12 @@ def check_fidelities(levels: Sequence[Fidelity], inputs: Collection[str]) -> Non
         for name in fidelity.ignores:
             if name not in inputs:
                 raise unknown(f"variable in ignores of {fidelity.name!r}:", name, inputs)
+        for name in fidelity.params:
+            check_column("param", name)
+            if name in inputs:
+                raise InputError(
+                    f"{name!r} names both a variable and a param of {fidelity.name!r}. Rename one."
+                )
         if (fidelity.cost is None) != (levels[-1].cost is None):
             raise InputError(
                 f"only one of the fidelities {fidelity.name!r} and {names[-1]!r} has a cost. Give every "
@@ -80,7 +88,7 @@ def check_acyclic(parents: Sequence[Sequence[int]], levels: Sequence[Fidelity]) 
 
 
 def check_outputs(
-    objectives: Mapping[str, str], constraints: Mapping[str, Limit], inputs: Collection[str]
+    objectives: Mapping[str, str | Match], constraints: Mapping[str, Limit], inputs: Collection[str]
 ) -> None:
     """Check the objectives and limits, and that no output has the name of an input."""
     check_mapping("objectives", objectives, "{'mass': 'min'}")
@@ -88,13 +96,13 @@ def check_outputs(
     if not objectives:
         raise InputError("objectives is empty. Name an output, such as {'mass': 'min'}.")
     for name, direction in objectives.items():
-        if direction not in ("min", "max"):
+        if not isinstance(direction, Match) and direction not in ("min", "max"):
             raise unknown(f"direction for objective {name!r}:", direction, ["min", "max"])
     for name, limit in constraints.items():
         if not isinstance(limit, Limit):
             raise InputError(f"constraint {name!r} must be a Limit, such as Limit(max=250): {limit!r}.")
     for name in [*objectives, *constraints]:
-        _check_column("output", name)
+        check_column("output", name)
         if name in inputs:
             raise InputError(
                 f"{name!r} names both a variable and an output, and tables need a column for each. "
@@ -102,7 +110,7 @@ def check_outputs(
             )
 
 
-def checked_reference(reference: Mapping[str, float], objectives: Mapping[str, str]) -> dict[str, float]:
+def checked_reference(reference: Mapping[str, float], objectives: Mapping[str, Any]) -> dict[str, float]:
     """The reference point of a front, as finite numbers in the order of the objectives."""
     check_mapping("reference", reference, "{'mass': 10, 'drag': 0.02}")
     if len(objectives) < 2:
@@ -147,7 +155,27 @@ def check_robustness(
             )
 
 
-def _check_column(kind: str, name: str) -> None:
+def check_certain(space: Space, sources: Mapping[str, Source], matches: Collection[str]) -> None:
+    """Refuse what has no meaning together with these uncertain inputs. `space` is that of the variables."""
+    if sources and space.rows is not None:
+        raise InputError(
+            "candidates allows only its rows, so no uncertain input could vary. Remove one of them."
+        )
+    if sources and matches:
+        raise InputError(
+            "a match fits one curve, and under uncertainty a design has many. Remove one of them."
+        )
+    switching = {name for own, condition in space.conditions.items() for name in (own, *condition.names)}
+    for name in sources:
+        if name in switching or (space.equalities and name in space.equalities.names):
+            raise InputError(
+                f"{name!r} has a tolerance, which would break the "
+                f"{'when' if name in switching else 'equality'} that it is part of. Remove one of them."
+            )
+
+
+def check_column(kind: str, name: str) -> None:
+    """Check a name that tables and placeholders use."""
     check_name(kind, name)
     if name in RESERVED:
         raise InputError(f"{kind} {name!r} has a reserved name ({' and '.join(RESERVED)} are). Rename it.")

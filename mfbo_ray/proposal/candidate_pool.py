@@ -7,6 +7,7 @@ import torch
 
 from mfbo_ray.acquisition.belief import Belief
 from mfbo_ray.acquisition.optimize import optimize_acquisition
+from mfbo_ray.acquisition.reference_points import top_and_random
 from mfbo_ray.problem.space import Space
 from mfbo_ray.problem.variables import Array
 from mfbo_ray.proposal.region import Box
@@ -14,13 +15,29 @@ from mfbo_ray.surrogates.base import Posterior, PosteriorView, at_level, tensor
 
 _CHANGED_AXES = 20  # With more variables than this, a neighbour changes only about this many.
 _ELITE = 16
+_CACHED, _FEWEST_ROWS = (
+    25_000_000,
+    4096,
+)  # Covariances that a pool of listed designs keeps, and its least size.
 _MINIMA, _NEIGHBOURS = 12, 10
 
 
 def uniform_candidates(space: Space, box: Box, count: int, rng: np.random.Generator) -> Array:
     """`count` designs drawn uniformly from the box."""
-    units = space.snap(rng.uniform(box.low, box.high, (count, space.dimension)))
+    units = rng.uniform(box.low, box.high, (count, space.dimension))
+    units = space.snap(units if box.low.any() or (box.high < 1).any() else space.spread(units))
     return units if box.centre is None else np.where(_some_axes(space, count, rng), units, box.centre)
+
+
+def listed_candidates(rows: Array, best: Array, results: int, rng: np.random.Generator) -> Array:
+    """All of a table's `rows`, if their covariances with so many `results` can be kept. Else as many as can.
+
+    Half of those are the nearest to the `best` designs, and the rest are drawn.
+    """
+    if (count := max(_CACHED // results, _FEWEST_ROWS)) >= len(rows):
+        return rows.copy()
+    gaps = torch.cdist(tensor(rows), tensor(best if len(best) else rows[:1])).amin(1).numpy()
+    return rows[top_and_random(-gaps, count, rng)]
 
 
 def perturbed_candidates(
@@ -57,7 +74,7 @@ def local_minima(space: Space, belief: Belief, designs: Array) -> Array:
 
     A model with much data is sure that the slopes of another basin are poor, so no score leads down them.
     """
-    if not space.ordered.any():
+    if not space.ordered.any() or space.rows is not None:
         return designs[:0]
     belief = Belief(belief.objective, belief.target)
     designs = np.unique(designs, axis=0)
@@ -67,9 +84,7 @@ def local_minima(space: Space, belief: Belief, designs: Array) -> Array:
     best = means.argsort()
     starts = designs[best[(means <= means[near].amin(1))[best]][:_MINIMA].numpy()]
     low, high = np.zeros(space.dimension), np.ones(space.dimension)
-    minima = optimize_acquisition(
-        lambda views: -views[0].moments()[0], belief, starts, low, high, space.ordered, 20
-    )
+    minima = optimize_acquisition(lambda views: -views[0].moments()[0], belief, starts, low, high, space, 20)
     return diverse_starts(minima, belief.objective, _MINIMA, 0.2)
 
 

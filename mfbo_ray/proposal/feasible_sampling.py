@@ -113,5 +113,5 @@ class HitAndRun:
             moved = self._chains[0] + np.outer([step for step in steps if abs(step) > _SHORTEST], direction)
             moved = moved[((moved >= 0) & (moved <= 1)).all(1)]
             if len(moved := moved[problem.allowed(problem.space.snap(moved))]):
-                self._chains[0] = moved[0]
+                self._chains[0] = problem.space.snap(moved[:1])[0] if problem.space.equalities else moved[0]
                 return

@@ -72,7 +72,8 @@ class SobolDesign:
 
     `place` moves its points into the region. Where known constraints leave too little of the box for it
     to hit, a random walk within them takes over, and designs in branches that it would miss come first. It
-    skips whatever the history holds, so a resumed campaign goes on from the same place.
+    skips whatever the history holds, so a resumed campaign goes on from the same place. Candidates come in a
+    random order instead.
     """
 
     def __init__(self, history: TrialHistory, seed: Sequence[int], place: Callable[[Array], Array]) -> None:
@@ -116,10 +117,12 @@ class SobolDesign:
 
     def _more(self) -> list[Array]:
         problem, starts = self._history.problem, self._history.room.starts
+        if problem.space.rows is not None:  # Sobol points would mostly be nearest to the table's outliers.
+            return [] if self._units else list(np.random.default_rng(self._seed).permutation(starts))
         if self._walk is None:
             count = max(self._sobol.num_generated, 64)
             units = self._place(self._sobol.random(count)[:, : problem.space.dimension])
-            units = pin_forbidden(problem, units)
+            units = pin_forbidden(problem, problem.space.spread(units))
             if count < 2 * _HOPELESS or problem.allowed(problem.space.snap(units)).mean() >= 1 / _HOPELESS:
                 return list(units)
             if not len(starts):

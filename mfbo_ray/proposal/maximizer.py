@@ -68,7 +68,8 @@ class Ranking:
 class Maximizer:
     """Ranks a region's designs by a score, for a batch of up to `count` proposals.
 
-    Making one renews part of the pool within the region's box. `settled` is the belief without the pending
+    Making one renews part of the pool within the region's box, unless the problem lists its candidates.
+    `settled` is the belief without the pending
     trials, and `belief` the one that scores read.
     """
 
@@ -87,7 +88,8 @@ class Maximizer:
         self.effort = _Effort.of(state.parts.acquisition_optimizer, rows, count, state.history.hurried)
         #: The pool under the belief at the start of the batch.
         self.views = self._pool.views(belief.posteriors)
-        self._renew(settled, self._parents(settled, dataset))
+        if self._space.rows is None:
+            self._renew(settled, self._parents(settled, dataset))
 
     @property
     def designs(self) -> Tensor:
@@ -123,16 +125,14 @@ class Maximizer:
     def refine(self, ranking: Ranking, belief: Belief) -> Ranking:
         """The ranking with the local maxima added that gradient ascent reaches from its best designs."""
         box, space, effort = self._box, self._space, self.effort
-        if not space.ordered.any():
+        if not space.ordered.any() or space.rows is not None:
             return ranking
         starts = diverse_starts(
             ranking.units[: max(256, 16 * effort.restarts)], belief.objective, effort.restarts, 0.2
         )
-        maxima = optimize_acquisition(
-            ranking.score, belief, starts, box.low, box.high, space.ordered, effort.steps
-        )
+        maxima = optimize_acquisition(ranking.score, belief, starts, box.low, box.high, space, effort.steps)
         maxima = space.snap(self._region.place(maxima))
-        if self._problem.known:
+        if self._problem.rules:
             maxima = bisect_to_boundary(self._problem, maxima, starts, 20)
         if box.excludes and not len(maxima := maxima[~box.excludes(maxima)]):
             return ranking
@@ -148,10 +148,11 @@ class Maximizer:
         self._pool.closed[row] = True
 
     def _live(self) -> np.ndarray:
-        return np.flatnonzero(self._box.holds(self._pool.units) & ~self._pool.closed)
+        inside = self._space.rows is not None or self._box.holds(self._pool.units)
+        return np.flatnonzero(inside & ~self._pool.closed)
 
     def _close_forbidden(self) -> None:
-        if self._problem.known:
+        if self._problem.rules:
             live = self._live()
             self._pool.closed[live] = ~self._problem.allowed(self._pool.units[live])
 
@@ -159,7 +160,7 @@ class Maximizer:
         region, problem, rng = self._region, self._problem, self._rng
         self._close_forbidden()
         anchors = parents[:0]
-        if problem.known:
+        if problem.rules:
             anchors = np.concatenate([parents, self._rare, settled.situation.finished[-64:, :-1].numpy()])
             anchors = anchors[self._box.holds(anchors) & problem.allowed(anchors)]
 

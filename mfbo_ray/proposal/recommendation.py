@@ -11,6 +11,7 @@ from mfbo_ray.acquisition.optimize import optimize_acquisition
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.result import Estimate, Prediction
 from mfbo_ray.problem.trial import Trial
+from mfbo_ray.problem.variables import Array
 from mfbo_ray.proposal import candidate_pool
 from mfbo_ray.proposal.dataset import Dataset
 from mfbo_ray.proposal.failures import cautious
@@ -37,19 +38,7 @@ def recommend(surrogate: Surrogate, dataset: Dataset) -> Estimate | None:
     try:
         with one_thread():
             belief = cautious(ModelManager(surrogate, dataset).update(), dataset)
-            rng = np.random.default_rng(0)
-            box = Box(np.zeros(space.dimension), np.ones(space.dimension))
-            near = candidate_pool.perturbed_candidates(space, box, best, _CANDIDATES, rng)
-            units = np.concatenate(
-                [best, near, candidate_pool.uniform_candidates(space, box, _CANDIDATES, rng)]
-            )
-
-            def score(views: Sequence[PosteriorView]) -> Tensor:
-                return -views[0].moments()[0]
-
-            starts = units[score(belief.views(tensor(units))).argsort(descending=True)[:4].numpy()]
-            minima = optimize_acquisition(score, belief, starts, box.low, box.high, space.ordered, 50)
-            units = np.concatenate([space.snap(minima), units])
+            units = _candidates(problem, belief, best, dataset.values.size)
             views = belief.views(tensor(units))
             mean, variance = views[0].moments()
             likely = np.broadcast_to(np.asarray(belief.log_feasibility(views)) > np.log(0.5), len(units))
@@ -60,6 +49,23 @@ def recommend(surrogate: Surrogate, dataset: Dataset) -> Estimate | None:
         if likely[row] and problem.allows(x := space.decode(units[row])):
             return Estimate(x, *_interval(problem, belief, mean[row], variance[row]))
     return None
+
+
+def _candidates(problem: Problem, belief: Belief, best: Array, results: int) -> Array:
+    """The designs among which the recommendation is chosen: listed ones, or samples and local minima."""
+    space, rng = problem.space, np.random.default_rng(0)
+    if space.rows is not None:
+        return candidate_pool.listed_candidates(space.rows, best, 4 * results, rng)
+    box = Box(np.zeros(space.dimension), np.ones(space.dimension))
+    near = candidate_pool.perturbed_candidates(space, box, best, _CANDIDATES, rng)
+    units = np.concatenate([best, near, candidate_pool.uniform_candidates(space, box, _CANDIDATES, rng)])
+
+    def score(views: Sequence[PosteriorView]) -> Tensor:
+        return -views[0].moments()[0]
+
+    starts = units[score(belief.views(tensor(units))).argsort(descending=True)[:4].numpy()]
+    minima = optimize_acquisition(score, belief, starts, box.low, box.high, space, 50)
+    return np.concatenate([space.snap(minima), units])
 
 
 def choose_best(surrogate: Surrogate, dataset: Dataset, trials: Sequence[Trial]) -> Prediction | None:

@@ -31,11 +31,16 @@ class Room:
     """
 
     def __init__(self, problem: Problem) -> None:
-        #: Allowed designs (n, d), among them all of `rare`.
+        #: Allowed designs (n, d), among them all of `rare`. Of candidates, all that are allowed.
         self.starts = np.zeros((0, problem.space.dimension))
         #: A design for each choice, and each branch of an `or`, that random draws miss.
         self.rare = self.starts
-        if problem.rules:
+        if (rows := problem.space.rows) is not None:
+            self.starts = rows[problem.allowed(rows)] if problem.rules else rows
+            if not len(self.starts):
+                rules = listed(list(map(rule_label, problem.rules)))
+                raise InputError(f"no row of candidates keeps {rules}. Loosen that, or add rows.")
+        elif problem.rules:
             survey = _Survey(problem)
             found = survey.anywhere()
             self.rare = np.vstack([self.rare, *(survey.branches(found) if len(found) else [])])
@@ -123,7 +128,7 @@ class _Survey:
         """Each branch and choice: its name, the rule that tells it, and the coordinates that it fixes."""
         for number, rule in enumerate(self._problem.rules):
             for branch in rule.branches if isinstance(rule, Formula) else []:
-                yield f'the branch "{branch.text}" of known[{number}]', branch, {}
+                yield f'the branch "{branch.text}" of {self._key(number)}', branch, {}
         for axis, (name, variable) in enumerate(self._space.free.items()):
             if not variable.ordered and name in self._problem.variables:
                 for choice in variable.values:
@@ -134,7 +139,7 @@ class _Survey:
                     )
 
     def _draw(self, count: int) -> Array:
-        return self._space.snap(self._rng.random((count, self._space.dimension)))
+        return self._space.snap(self._space.spread(self._rng.random((count, self._space.dimension))))
 
     def _sample(self, count: int) -> Array:
         units = pin_forbidden(self._problem, self._draw(count))
@@ -188,9 +193,11 @@ class _Survey:
         return np.reshape(found, (len(found), space.dimension))
 
     def _stuck(self, units: Array, step: float) -> NDArray[np.bool_]:
-        """For each axis, whether it is real, not pinned, and cannot move by `step` from any design."""
-        stuck = np.zeros(self._space.dimension, dtype=bool)
+        """Which axes are real, not pinned or tied, and cannot move by `step` from any design."""
+        stuck, tied = np.zeros(self._space.dimension, dtype=bool), self._space.equalities
         for axis, (name, variable) in enumerate(self._space.free.items()):
+            if tied and name in tied.names:
+                continue
             if variable.size == np.inf and not set(units[:, axis]) <= set(self._space.pins.get(name, ())):
                 moved = np.vstack([units, units])
                 moved[:, axis] += np.repeat([-step, step], len(units))
@@ -215,7 +222,14 @@ class _Survey:
             )
 
     def _named(self, numbers: list[int]) -> str:
-        return " together with ".join(f"known[{n}] ({rule_label(self._problem.rules[n])})" for n in numbers)
+        return " together with ".join(
+            f"{self._key(n)} ({rule_label(self._problem.rules[n])})" for n in numbers
+        )
+
+    def _key(self, number: int) -> str:
+        """What a rule is called in the problem."""
+        limits = [f"the limit on {name}" for name in self._problem.exact_limits]
+        return [*(f"known[{n}]" for n in range(len(self._problem.rules) - len(limits))), *limits][number]
 
     def _refuse(self) -> None:
         """Raise an error that names a set of rules which no design kept, and from which none can be left out.

@@ -26,6 +26,8 @@ class Search(ABC):
     allows_probation: ClassVar[bool] = False
     #: Whether it optimizes statistics over the problem's uncertain inputs, and does not choose them freely.
     handles_uncertainty: ClassVar[bool] = False
+    #: Whether it can keep to a problem's `candidates`. Its regions' boxes are then not used.
+    takes_candidates: ClassVar[bool] = False
     #: Whether it proposes in small boxes around its best results.
     in_trust_regions: ClassVar[bool] = False
 

@@ -15,7 +15,7 @@ from mfbo_ray.acquisition.expected_improvement import ExpectedImprovement
 from mfbo_ray.acquisition.fantasy import resolved_share
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.variables import Array
-from mfbo_ray.proposal.candidate_pool import uniform_candidates
+from mfbo_ray.proposal.candidate_pool import listed_candidates, uniform_candidates
 from mfbo_ray.proposal.maximizer import Maximizer, Ranking, evaluate
 from mfbo_ray.proposal.region import Box
 from mfbo_ray.proposal.region_state import RegionState
@@ -73,6 +73,12 @@ class AcquisitionSelector(Selector):
         parts, space = state.parts, state.history.problem.space
 
         def new_pool() -> Array:
+            if space.rows is not None:
+                dataset = state.models.dataset
+                results = dataset.values.size + len(state.history.pending)
+                return listed_candidates(
+                    state.history.room.starts, dataset.best_points(8)[:, :-1], results, rng
+                )
             box = Box(np.zeros(space.dimension), np.ones(space.dimension))
             units = uniform_candidates(space, box, parts.acquisition_optimizer.candidates, rng)
             return space.snap(state.region.place(units))

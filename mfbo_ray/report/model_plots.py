@@ -170,7 +170,7 @@ def plot_fidelities(source: Result | Fitted) -> Figure:
     problem, name = fitted.result.problem, fitted.objective
     results: dict[str, list[Trial]] = {kind: [] for kind in fitted.names}
     for trial in fitted.result.trials:
-        if trial.status == "done" and name in trial.outputs:
+        if trial.status == "done" and name in trial.numbers:
             results[problem.group(trial.fidelity)].append(trial)
     *cheap, target = fitted.names
     cheap = [kind for kind in cheap if results[kind]][-_PANELS:]
@@ -178,11 +178,11 @@ def plot_fidelities(source: Result | Fitted) -> Figure:
         raise InputError("this needs results of both a cheap fidelity and the target.")
     figure, axes = style.panels(len(cheap), 3, _square(len(cheap)))
     entries, targets = {}, results[target]
-    values = np.array([trial.outputs[name] for trial in targets])
+    values = np.array([trial.numbers[name] for trial in targets])
     for panel, kind in zip(axes, cheap, strict=True):
         level, colour = fitted.names.index(kind), style.fidelity_colours(problem)[kind]
         ignored = problem.fidelities[level].ignores
-        run = {fitted.space.key(trial.x, ignored): trial.outputs[name] for trial in results[kind]}
+        run = {fitted.space.key(trial.x, ignored): trial.numbers[name] for trial in results[kind]}
         cheap_values = np.array(
             [run.get(fitted.space.key(trial.x, ignored)) for trial in targets], dtype=float
         )
@@ -237,9 +237,9 @@ def _anchor(fitted: Fitted) -> tuple[Array, float, str]:
         return centre, float(fitted.interval(centre[None])[1, 0]), "estimated best design"
     if trials := result.pareto or ([result.nearest] if result.nearest else []):
         best = min(
-            trials, key=lambda t: slack(limit, t.outputs[name]) if limit else fitted.sign * t.outputs[name]
+            trials, key=lambda t: slack(limit, t.numbers[name]) if limit else fitted.sign * t.numbers[name]
         )
-        return space.encode(best.x), best.outputs[name], "best run" if result.best else "nearest to feasible"
+        return space.encode(best.x), best.numbers[name], "best run" if result.best else "nearest to feasible"
     leading = Fitted(result, fitted.model) if limit else fitted
     units = leading.data.points[:, :-1].numpy()
     centre = units[(leading.sign * leading.interval(units)[1]).argmin()]

@@ -29,7 +29,7 @@ def plot_constraints(result: Result) -> Figure:
     if not problem.constraints:
         raise InputError("the problem has no constraints.")
     limits = sorted(
-        problem.constraints.items(), key=lambda c: sum(c[1].allows(t.outputs[c[0]]) for t in trials)
+        problem.constraints.items(), key=lambda c: sum(c[1].allows(t.numbers[c[0]]) for t in trials)
     )
     limits, answer = limits[:LIMITS], result.best or result.nearest
     figure, axes = style.panels(len(limits), 3, _size(len(limits)))
@@ -48,7 +48,7 @@ def plot_constraints(result: Result) -> Figure:
                 panel.axvspan(low, high, color=style.BAD, alpha=0.06, linewidth=0)
         panel.set_xlim(left, right)
         if answer and len(problem.objectives) == 1:
-            mark = style.star(panel, answer.outputs[name], answer.outputs[problem.objective])
+            mark = style.star(panel, answer.numbers[name], answer.numbers[problem.objective])
             entries["best" if result.best else "nearest to feasible"] = mark
     style.legend(figure, entries.items())
     return figure
@@ -89,7 +89,7 @@ def _at_target(result: Result) -> list[Trial]:
 
 
 def _column(trials: Sequence[Trial], output: str) -> list[float]:
-    return [trial.outputs[output] for trial in trials]
+    return [trial.numbers[output] for trial in trials]
 
 
 def _scatter(
@@ -106,7 +106,7 @@ def _scatter(
     `answers`, and the `bounds` of the output `across`, stay in view.
     """
     problem, entries = result.problem, {}
-    feasible = [problem.feasible(trial.outputs) for trial in trials]
+    feasible = [problem.feasible(trial.numbers) for trial in trials]
     for kept, label in ((False, "breaks a limit"), (True, "feasible" if problem.constraints else "results")):
         if own := [trial for trial, verdict in zip(trials, feasible, strict=True) if verdict == kept]:
             colour = style.COLOURS[0] if kept else style.FAINT

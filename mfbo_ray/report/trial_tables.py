@@ -85,7 +85,7 @@ def trial_table(result: Result) -> dict[str, Any]:
     """
     problem, trials = result.problem, result.trials
     inputs = list(problem.space.variables)
-    further = list(dict.fromkeys(n for t in trials for n in t.outputs if n not in problem.outputs))
+    further = list(dict.fromkeys(n for t in trials for n in t.numbers if n not in problem.outputs))
     room, width = max(_CELLS // max(len(trials), 1), 10), len(inputs) + len(further)
     inputs = inputs[:room]
     outputs, further = problem.outputs, further[: room - len(inputs)]
@@ -93,9 +93,9 @@ def trial_table(result: Result) -> dict[str, Any]:
         ("trial", [trial.id for trial in trials]),
         ("status", [_status(result, trial) for trial in trials]),
         ("fidelity", [label(trial.fidelity) for trial in trials]),
-        *((name, [trial.outputs.get(name) for trial in trials]) for name in outputs),
+        *((name, [trial.numbers.get(name) for trial in trials]) for name in outputs),
         *((name, [trial.x[name] for trial in trials]) for name in inputs),
-        *((name, [trial.outputs.get(name) for trial in trials]) for name in further),
+        *((name, [trial.numbers.get(name) for trial in trials]) for name in further),
         *((f"trial.{n}", [getattr(t, n) for t in trials]) for n in ("cost", "seconds", "origin", "node")),
         ("trial.error", [reason_of(trial) if trial.error else None for trial in trials]),
     ]
@@ -110,7 +110,7 @@ def trial_table(result: Result) -> dict[str, Any]:
 
 def _status(result: Result, trial: Trial) -> str:
     broken = trial.status == "done" and any(
-        name in trial.outputs and not limit.allows(trial.outputs[name])
+        name in trial.numbers and not limit.allows(trial.numbers[name])
         for name, limit in result.problem.constraints.items()
     )
     return "infeasible" if broken else trial.status

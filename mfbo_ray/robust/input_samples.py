@@ -53,7 +53,7 @@ class UncertainInputs:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         #: The problem of the nominal designs alone.
-        self.nominal = Problem(problem.variables, objectives=problem.objectives, known=problem.rules)
+        self.nominal = Problem(problem.variables, objectives={problem.objective: "min"}, known=problem.rules)
         self._names = [name for name in problem.sources if name in problem.space.free]
         sources = map(problem.sources.__getitem__, self._names)
         self._spreads = [s.spread if isinstance(s, Tolerance) else s for s in sources]

@@ -10,7 +10,7 @@ from mfbo_ray.optimizer.results import with_answer, with_cost, with_error
 from mfbo_ray.optimizer.strategy import Strategy, strategy_table
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.input_limits import check_variables
-from mfbo_ray.problem.trial import Trial
+from mfbo_ray.problem.trial import GRADIENT, Trial
 from mfbo_ray.simulators.attempt import Outcome
 from mfbo_ray.storage.settings import Settings
 from mfbo_ray.tables.row_parser import Row
@@ -79,4 +79,6 @@ class ResumableOptimizer(Optimizer):
         trial = with_cost(self.problem, trial, run.cost, run.seconds)
         if run.error is not None:
             return self.record(with_error(trial, run.error))
-        return self.record(with_answer(self.problem, trial, run.outputs, run.stderr))
+        return self.record(
+            with_answer(self.problem, trial, {GRADIENT: run.gradient, **run.outputs}, run.stderr)
+        )

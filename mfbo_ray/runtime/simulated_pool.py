@@ -13,9 +13,10 @@ from dataclasses import replace
 from typing import Any
 
 from mfbo_ray.optimizer.strategy import Strategy
+from mfbo_ray.problem.answers import read_answer_of
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.result import Result
-from mfbo_ray.problem.trial import BadAnswer, Trial, read_outputs
+from mfbo_ray.problem.trial import BadAnswer, Trial
 from mfbo_ray.runtime.dispatcher import Dispatcher
 from mfbo_ray.runtime.pool import Lost, PoolEvents
 from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
@@ -88,7 +89,7 @@ def _answer(problem: Problem, trial: Trial) -> dict[str, Any]:
     assert problem.evaluate is not None
     try:
         answer = problem.evaluate(dict(trial.x), copy.copy(trial.fidelity))
-        return {"outputs": read_outputs(answer, problem.outputs, trial.fidelity != problem.target.name)}
+        return {"outputs": read_answer_of(problem, answer, trial.fidelity)}
     except BadAnswer as reason:
         return {"error": str(reason)}
     except Exception as error:  # As on a real worker.

@@ -12,6 +12,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.trial import BadAnswer, read_outputs
 from mfbo_ray.simulators.base import Run, Simulator, Stopped
@@ -32,7 +33,7 @@ class Outcome:
     """
 
     trial: int
-    outputs: dict[str, float] = field(default_factory=dict)
+    outputs: dict[str, Any] = field(default_factory=dict)
     error: str | None = None
     signalled: bool = False
     seconds: float | None = None
@@ -68,11 +69,12 @@ def attempt(
     required: Sequence[str],
     run: Run,
     keep: str,
-    objectives: Container[str] = (),
+    objectives: Container[str] | None = None,
+    lists: Container[str] = (),
 ) -> Outcome:
     """Run the simulator. An `OSError` means that this machine's disk is at fault, and not the design.
 
-    Of the `required` outputs, the `objectives` may not be booleans.
+    `required`, `objectives` and `lists` are as `read_outputs` takes them.
     """
     _fresh_folder(run.folder, keep)
     run = replace(run, outputs=required)
@@ -80,7 +82,7 @@ def attempt(
     started, clock = time.time(), time.perf_counter()
     try:
         answer = evaluate.run(run) if isinstance(evaluate, Simulator) else call(evaluate, run)
-        outputs = read_outputs(answer, required, run.cheap, objectives)
+        outputs = read_outputs(answer, required, run.cheap, objectives, lists)
     except (BadAnswer, Stopped) as reason:
         error, signalled = str(reason), isinstance(reason, Stopped)
     except (Exception, SystemExit) as raised:
@@ -103,6 +105,13 @@ def attempt(
         started=started,
         node=node,
     )
+
+
+def attempt_of(problem: Problem, run: Run, keep: str) -> Outcome:
+    """`attempt` with the problem's simulator and outputs."""
+    assert problem.evaluate is not None
+    formulas = problem.formulas
+    return attempt(problem.evaluate, formulas.simulated, run, keep, problem.objectives, formulas.lists)
 
 
 def _fresh_folder(folder: Path, keep: str) -> None:

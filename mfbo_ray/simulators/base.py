@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.derived import Formulas
 from mfbo_ray.problem.errors import InputError
 from mfbo_ray.problem.fidelities import Name
 from mfbo_ray.problem.space import Design
@@ -56,6 +57,10 @@ class Simulator(ABC):
     def run(self, run: Run) -> Any:
         """Run one attempt and return its answer, or raise `BadAnswer` to say why there is none."""
 
+    def with_formulas(self, formulas: Formulas) -> "Simulator":
+        """The simulator for a problem with these formulas and params. A `Problem` asks for it."""
+        return self
+
     def check(self, problem: Problem, *, local: bool) -> None:  # noqa: B027
         """Raise `InputError` for what would fail every trial. With `local`, trials run on this machine."""
 
@@ -97,6 +102,7 @@ def check_simulator(problem: Problem, *, local: bool) -> None:
 
 
 def warn_of_doubts(problem: Problem) -> None:
+    problem.hint_once()
     if isinstance(problem.evaluate, Simulator):
         for doubt in dict.fromkeys(problem.evaluate.doubts(problem)):
             logger.warning("%s", doubt)

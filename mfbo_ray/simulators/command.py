@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.derived import Formulas
 from mfbo_ray.problem.errors import InputError, located
 from mfbo_ray.problem.fidelities import Name, family, knob_columns
 from mfbo_ray.problem.parsing import encoding_of, read_bytes, with_keys
@@ -56,6 +57,7 @@ class Command(Simulator):
     templates: Mapping[str, str] = field(default_factory=dict, kw_only=True)
     stdin: str | None = field(default=None, kw_only=True)
     outputs: Mapping[str, str | Mapping[str, str]] = field(default_factory=dict, kw_only=True)
+    _formulas: Formulas | None = field(default=None, kw_only=True, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if isinstance(self.args, str):
@@ -72,9 +74,13 @@ class Command(Simulator):
         object.__setattr__(self, "here", Path(self.here).resolve())
         self._patterns()
 
+    def with_formulas(self, formulas: Formulas) -> "Command":
+        return replace(self, _formulas=formulas)
+
     def run(self, run: Run) -> Any:
         values = self._values(run)
-        inputs = json.dumps({**run.x, "fidelity": run.fidelity}, indent=2)
+        params = self._params(run) if isinstance(run.fidelity, str) else {}
+        inputs = json.dumps({**params, **run.x, "fidelity": run.fidelity}, indent=2)
         for source, copy in self._copies(Path(values["here"])):
             (run.folder / copy).parent.mkdir(parents=True, exist_ok=True)
             (shutil.copytree if source.is_dir() else shutil.copy)(source, run.folder / copy)
@@ -194,7 +200,13 @@ class Command(Simulator):
         trial = {"trial.id": run.trial, "trial.cpus": run.threads, "trial.folder": str(run.folder)}
         knobs = {} if isinstance(run.fidelity, str) else run.fidelity
         spelled = {"fidelity": json.dumps(knobs) if knobs else run.fidelity}
-        return {**trial, **knobs, **run.x, **spelled, **knob_columns(run.fidelity), "here": here}
+        own = {**knobs, **run.x}
+        if self._formulas:
+            own = {**self._params(run), **own, **self._formulas.of_inputs(run.x, run.fidelity)}
+        return {**trial, **own, **spelled, **knob_columns(run.fidelity), "here": here}
+
+    def _params(self, run: Run) -> dict[str, Any]:
+        return self._formulas.params(run.fidelity) if self._formulas else {}
 
     def _environment(self, run: Run) -> dict[str, str]:
         values = self._values(run)
@@ -275,6 +287,10 @@ class Commands(Simulator):
     by_fidelity: Mapping[str, Command]
     outputs: Sequence[str]
     timeouts: Mapping[str, float | None]
+
+    def with_formulas(self, formulas: Formulas) -> "Commands":
+        commands = {name: command.with_formulas(formulas) for name, command in self.by_fidelity.items()}
+        return replace(self, by_fidelity=commands, outputs=formulas.simulated)
 
     def run(self, run: Run) -> Any:
         timed = replace(run, timeout=run.timeout or self.timeouts[family(run.fidelity)], outputs=self.outputs)

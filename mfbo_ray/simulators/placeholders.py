@@ -14,8 +14,8 @@ _NAME = r"[^\W\d][\w.-]*"
 _SPEC = r"[<>^]?[+]?[#0]?\d*(?:\.\d+)?[deEfFgGs]|[<>^]\d+"
 _BRACES = re.compile(r"(?<![${])\{([\w .+*/^%(),-]{1,200})(![rs]|:[\w.,<>^+#%-]{1,12})?\}")
 _NO_FORMULAS = (
-    "A placeholder is a name and perhaps a format, such as :.6e, but no formula. Have the solver or a script "
-    "do the arithmetic, outside the braces."
+    "A placeholder is a name and perhaps a format, such as :.6e, but no formula. Give the formula a name "
+    "in derived, and put that name in the braces."
 )
 
 

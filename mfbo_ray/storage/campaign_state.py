@@ -11,7 +11,7 @@ from mfbo_ray.problem.result import Estimate, Figure, Prediction, Result
 from mfbo_ray.problem.trial import Status, Trial
 from mfbo_ray.storage.fingerprints import FileHistory
 from mfbo_ray.storage.journal import JOURNAL, Event, JournalReader, event
-from mfbo_ray.storage.problem_schema import ProblemSchema, from_known_fields, problem_from
+from mfbo_ray.storage.problem_schema import AS_BEFORE, ProblemSchema, from_known_fields, problem_from
 
 _TRIAL_FIELDS = [f.name for f in fields(Trial)]
 
@@ -34,8 +34,6 @@ def trial_from(entry: Event) -> Trial:
     trial = from_known_fields(Trial, entry)
     if trial.status not in get_args(Status):
         raise ValueError(f"trial {trial.id} has the status {trial.status!r}")
-    if not all(isinstance(value, int | float) for value in trial.outputs.values()):
-        raise ValueError(f"trial {trial.id} has an output that is no number")
     return trial
 
 
@@ -137,16 +135,24 @@ class Campaign:
     def _begin(self, entry: Event) -> None:
         if not self.sessions:
             self.id, self.created = entry["campaign"], entry["time"]
+        self.began, self.source, self.settings = entry["time"], entry["source"], entry["settings"]
+        schema = entry["problem"]
+        if schema.get("candidates") == AS_BEFORE:
+            schema = schema | {"candidates": self.problem_schema["candidates"]}
+        if not self.sessions or schema != self.problem_schema:
+            self.problem_schema, self.problem = schema, problem_from(schema)
         self.sessions += 1
-        self.began = entry["time"]
-        self.problem_schema, self.source, self.settings = entry["problem"], entry["source"], entry["settings"]
-        self.problem = problem_from(self.problem_schema)
         self.file_settings = entry.get("file_settings")
         self.stop_reason = self.estimate = None
         if entry["format"] == 1:  # It chooses no best trial, so an earlier choice would go stale.
             self.best_prediction = None
 
     def _record_trial(self, trial: Trial, time: float) -> None:
+        for name, value in trial.outputs.items():
+            if not isinstance(value, int | float) and not (
+                isinstance(value, list) and self.problem.is_list(name)
+            ):
+                raise ValueError(f"trial {trial.id} has an output that is no number")
         before = self.trials.get(trial.id)
         repeated = before is not None and before.status in ("done", "failed")
         if (repeated or trial.id > len(self.trials)) and not self._salvage:

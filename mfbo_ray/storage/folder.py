@@ -16,6 +16,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from mfbo_ray.problem.answers import completed
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import CampaignError, InputError
 from mfbo_ray.problem.fidelities import family
@@ -28,7 +29,7 @@ from mfbo_ray.storage.campaign_state import Campaign, end_event, trial_event
 from mfbo_ray.storage.fingerprints import fingerprints
 from mfbo_ray.storage.journal import FORMAT, JOURNAL, Event, JournalWriter, event
 from mfbo_ray.storage.locks import hold, is_held
-from mfbo_ray.storage.problem_schema import differences, problem_schema
+from mfbo_ray.storage.problem_schema import differences, problem_schema, session_fields
 from mfbo_ray.storage.settings import Settings
 from mfbo_ray.storage.tracking_uri import DATABASE, choose_store
 from mfbo_ray.tables.row_parser import Row
@@ -176,6 +177,7 @@ def begin(
         events = [*_file_events(old, problem, directory, settings.accept_changes), *map(trial_event, new)]
         if not idle or new or last != json.loads(json.dumps(list(state.values()))):
             name = old.id if old else uuid.uuid4().hex
+            state |= session_fields(state["problem"], old.problem_schema if old else None)
             session = event("session", format=FORMAT, campaign=name, version=version("mfbo-ray"), **state)
             events.insert(0, session)
         journal.append(events)
@@ -240,25 +242,17 @@ def added(problem: Problem, data: Sequence[Row], trials: list[Trial]) -> Iterato
         return (
             str(row.fidelity),
             *map(row.x.get, problem.space.variables),
-            *map(row.outputs.get, problem.outputs),
+            *map(row.x.get, problem.space.labels),
+            *(str(row.outputs.get(name)) for name in problem.formulas.simulated),
         )
 
     known, numbers = Counter(map(identity, trials)), itertools.count(len(trials))
     for row in data:
         known[identity(row)] -= 1
         if known[identity(row)] < 0:
-            yield Trial(
-                id=next(numbers),
-                x=row.x,
-                fidelity=row.fidelity,
-                status="done" if row.error is None else "failed",
-                value=row.outputs.get(problem.objective),
-                outputs=row.outputs,
-                cost=row.cost or 0.0,
-                seconds=row.seconds,
-                stderr=row.stderr,
-                error=row.error,
-            )
+            trial = Trial(id=next(numbers), x=row.x, fidelity=row.fidelity, cost=row.cost or 0.0)
+            trial = replace(trial, seconds=row.seconds, stderr=row.stderr, status="failed", error=row.error)
+            yield trial if row.error is not None else completed(problem, trial, row.outputs, row.gradient)
 
 
 @contextlib.contextmanager

@@ -5,15 +5,19 @@ from dataclasses import asdict, fields
 from typing import Any, TypeVar
 
 from mfbo_ray.problem.definition import Problem
-from mfbo_ray.problem.fidelities import Fidelity, FidelityRange, family, label
+from mfbo_ray.problem.fidelities import RANGE, Fidelity, FidelityRange, family, label
+from mfbo_ray.problem.formula import Formula
 from mfbo_ray.problem.known_constraints import Linear, rule_table
 from mfbo_ray.problem.limit import Limit
+from mfbo_ray.problem.match import Match
 from mfbo_ray.problem.uncertainty import parse_robustness, parse_source, robustness_table
 from mfbo_ray.problem.variables import parse_variable, variable_table
 from mfbo_ray.simulators.base import Simulator
 
 ProblemSchema = dict[str, Any]
 T = TypeVar("T")
+#: What stands for the candidates of the session before.
+AS_BEFORE = "as before"
 
 
 def from_known_fields(kind: type[T], table: Mapping[str, Any]) -> T:
@@ -24,7 +28,9 @@ def from_known_fields(kind: type[T], table: Mapping[str, Any]) -> T:
 def problem_schema(problem: Problem) -> ProblemSchema:
     describe = problem.evaluate.describe if isinstance(problem.evaluate, Simulator) else lambda _: None
     further = {
-        "known": list(map(rule_table, problem.rules)),
+        "known": list(map(rule_table, problem.rules[: len(problem.rules) - len(problem.exact_limits)])),
+        "derived": problem.derived,
+        "candidates": problem.candidates and problem.candidates.columns,
         "reference": problem.reference,
         "uncertain": {name: source.table() for name, source in problem.sources.items()},
         "robust": problem.uncertain and robustness_table(problem.robust),
@@ -32,17 +38,37 @@ def problem_schema(problem: Problem) -> ProblemSchema:
     return {
         "name": problem.name,
         "variables": {name: variable_table(variable) for name, variable in problem.variables.items()},
-        "fidelities": [asdict(fidelity) for fidelity in problem.fidelities],
+        "fidelities": [
+            {key: value for key, value in asdict(fidelity).items() if value or key != "params"}
+            for fidelity in problem.fidelities
+        ],
         "knobs": {name: variable_table(knob) for name, knob in problem.range.knobs.items()}
         if problem.range
         else {},
-        "objectives": dict(problem.objectives),
+        "objectives": {**problem.objectives, **{name: m.table() for name, m in problem.matches.items()}},
         "constraints": {name: _limit_table(limit) for name, limit in problem.constraints.items()},
         "noisy": problem.noisy,
         **({} if problem.detect_penalties else {"detect_penalties": False}),
         "commands": {family(fidelity.name): describe(fidelity.name) for fidelity in problem.fidelities},
         **{key: table for key, table in further.items() if table},
     }
+
+
+def session_fields(problem: ProblemSchema, earlier: ProblemSchema | None) -> dict[str, Any]:
+    """What a session's line says of the problem: `problem`, and `requires` if it uses such features.
+
+    Candidates may be many, so they are written only where they differ from those of the `earlier` session.
+    """
+    used = {
+        "derived": "derived" in problem,
+        "candidates": "candidates" in problem,
+        "params": any("params" in fidelity for fidelity in problem["fidelities"]),
+        "match": not all(isinstance(goal, str) for goal in problem["objectives"].values()),
+    }
+    if used["candidates"] and earlier and earlier.get("candidates") == problem["candidates"]:
+        problem = problem | {"candidates": AS_BEFORE}
+    requires = [feature for feature, is_used in used.items() if is_used]
+    return {"problem": problem} | ({"requires": requires} if requires else {})
 
 
 def _limit_table(limit: Limit) -> dict[str, Any]:
@@ -58,7 +84,12 @@ def problem_from(table: ProblemSchema) -> Problem:
         fidelities=_range(table)
         if table.get("knobs")
         else [from_known_fields(Fidelity, f) for f in table["fidelities"]],
-        objectives=table["objectives"],
+        objectives={
+            name: goal if isinstance(goal, str) else Match(goal["match"], goal.get("weights"), goal.get("at"))
+            for name, goal in table["objectives"].items()
+        },
+        derived=table.get("derived", {}),
+        candidates=table.get("candidates"),
         constraints={name: Limit(**limit) for name, limit in table["constraints"].items()},
         noisy=table["noisy"],
         detect_penalties=table.get("detect_penalties", True),
@@ -84,11 +115,17 @@ def _range(table: ProblemSchema) -> FidelityRange:
     )
 
 
+def _named(problem: ProblemSchema) -> set[str]:
+    """The names of the outputs that a problem's objectives, limits and formulas use, among others."""
+    formulas = map(Formula, problem.get("derived", {}).values())
+    return {*problem["objectives"], *problem["constraints"], *(name for f in formulas for name in f.names)}
+
+
 def differences(old: ProblemSchema, new: ProblemSchema, with_results: Set[str]) -> Iterator[str]:
     """The changes that make `new` another problem.
 
-    Resources, time limits, known constraints and the reference point may change, and so may the command
-    of a fidelity without results.
+    Resources, time limits, known constraints, the rows of candidates and the reference point may change. So
+    may the command and the params of a fidelity without results, and formulas may be added.
     """
 
     def compare(kind: str, before: dict[str, Any], after: dict[str, Any]) -> Iterator[str]:
@@ -98,11 +135,23 @@ def differences(old: ProblemSchema, new: ProblemSchema, with_results: Set[str]) 
             elif name not in before:
                 yield f"{kind} {name!r} is new"
             elif before[name] != after[name]:
-                yield f"{kind} {name!r} was {before[name]} and is now {after[name]}"
+                yield f"{kind} {name!r} was {before[name]!s:.200} and is now {after[name]!s:.200}"
 
     for key in ("variables", "knobs", "objectives", "constraints"):
         yield from compare(key[:-1], old.get(key, {}), new.get(key, {}))
     yield from compare("uncertain input", old.get("uncertain", {}), new.get("uncertain", {}))
+    formulas = old.get("derived", {})
+    kept = {n: t for n, t in new.get("derived", {}).items() if n in formulas or n in _named(old)}
+    yield from compare("derived", formulas, kept)
+    params = (
+        {
+            f["name"]: f.get("params", {})
+            for f in side["fidelities"]
+            if family(f["name"]) in with_results - {RANGE}
+        }
+        for side in (old, new)
+    )
+    yield from (change for change in compare("params of", *params) if " was " in change)
     if old.get("robust", "mean") != new.get("robust", "mean"):
         yield f"robust was {old.get('robust', 'mean')}"
     before, after = (

@@ -4,7 +4,7 @@ import difflib
 import logging
 import re
 import shlex
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from mfbo_ray.problem.definition import Problem
@@ -22,46 +22,23 @@ STDERR = "trial.stderr."
 _UNIT = re.compile(r"(\([^()]*\)|\[[^][]*\])\s*$")
 
 
-class Columns:
-    """The columns that a problem's tables may have, and the titles that stand for them.
+class Titles:
+    """The titles by which a table's header is found: `names`, or others that stand for them in `aliases`.
 
-    Each column has one name here, whatever its title. A knob's column has the knob's own name.
-    `fidelity` is the level of the whole table, which then needs no column for it.
+    `words` is further text that the table is expected to hold.
     """
 
-    def __init__(self, problem: Problem, fidelity: Name | None = None) -> None:
-        self.problem = problem
-        self.knobs = dict(problem.range.knobs) if problem.range else {}
-        #: The values that hold for the whole table, by column: its fidelity, or some or all of the knobs.
-        self.common = {} if fidelity is None else self._fidelity_values(fidelity)
-        levels = self.knobs or ["fidelity"] * (len(problem.fidelities) > 1)
-        #: What says which run a row is.
-        self.inputs = [*problem.space.free, *(name for name in levels if name not in self.common)]
-        own = [*problem.space.variables, *self.knobs, *problem.outputs, "fidelity"]
-        self._aliases = {knob_column(knob): knob for knob in self.knobs}
-        self._aliases["stderr"] = STDERR + problem.objective
-        self._aliases |= {start + n: STDERR + n for n in problem.outputs for start in ("stderr.", STDERR)}
-        self._aliases |= {name: name for name in [*own, ID, STATUS, ERROR, COST, SECONDS]}
+    def __init__(
+        self, names: Collection[str], words: Iterable[str] = (), aliases: Mapping[str, str] = {}
+    ) -> None:
+        self._needed = len(names)
+        self._aliases = {**aliases, **{name: name for name in names}}
         self._names = Names(self._aliases)
-
-    @property
-    def words(self) -> list[str]:
-        """The text that a table is expected to hold, by which its code page shows."""
-        variables = self.problem.space.variables.values()
-        choices = [choice for v in variables if isinstance(v, Categorical) for choice in v.choices]
-        return list(map(str, [*self._aliases, *choices, *(level.name for level in self.problem.fidelities)]))
-
-    @property
-    def fidelity_advice(self) -> str:
-        """How to name the level of a whole table, for the error that says its column is missing."""
-        example = shlex.quote(label(self.problem.target.name).replace(", ", ","))
-        return (
-            f" If all rows are of one level, name it with the setting data_fidelity, or as in "
-            f"--data-fidelity {example}."
-        )
+        #: The text by which the table's code page shows.
+        self.words = [*self._aliases, *words]
 
     def count(self, titles: Iterable[str]) -> int:
-        """How many of the problem's columns these titles name."""
+        """How many of the known columns these titles name."""
         return len({found[0] for title in titles if (found := self._name(title))})
 
     def header_among(self, rows: Iterable[Iterable[str]]) -> tuple[int, int]:
@@ -71,9 +48,9 @@ class Columns:
         """
         best = 0, 0
         for position, titles in enumerate(rows):
-            count = min(self.count(titles), len(self.inputs) + len(self.problem.outputs))
+            count = min(self.count(titles), self._needed)
             best = (position, count) if count > best[1] else best
-            if count == len(self.inputs) + len(self.problem.outputs):
+            if count == self._needed:
                 break
         return best
 
@@ -98,15 +75,14 @@ class Columns:
             logger.warning("Reading the columns %s. No unit is converted.", ", ".join(taken))
         return positions
 
-    def find_statuses(self, header: Sequence[str]) -> dict[int, Reader]:
-        """The readers of columns such as `status`, by position. A variable or output keeps its own name."""
-        readers = {position: reader_for(title) for position, title in enumerate(header)}
-        return {p: reader for p, reader in readers.items() if reader and not self._names.matches(header[p])}
-
     def require(
-        self, names: Iterable[str], header: Sequence[str], positions: dict[str, int], advice: str = ""
+        self,
+        names: Iterable[str],
+        header: Sequence[str],
+        positions: dict[str, int],
+        advice: Mapping[str, str] = {},
     ) -> None:
-        """Refuse a header that lacks one of `names`. `advice` is added if that is the fidelity or a knob."""
+        """Refuse a header that lacks one of `names`. `advice` has a further sentence for some of them."""
         for name in names:
             if name not in positions:
                 used = set(positions.values())
@@ -115,10 +91,63 @@ class Columns:
                 ]
                 close = difflib.get_close_matches(name, spare, n=1) or spare
                 rename = f", or rename one of: {', '.join(close):.300}" if close else ""
-                values = [level.name for level in self.problem.fidelities] if name == "fidelity" else []
-                holds = f" It holds {' or '.join(values)}." if values else ""
-                holds += advice if name in ("fidelity", *self.knobs) else ""
-                raise InputError(f"no column is headed {name!r}. Add it{rename}.{holds}")
+                raise InputError(f"no column is headed {name!r}. Add it{rename}.{advice.get(name, '')}")
+
+    def _name(self, title: str) -> tuple[str, int] | None:
+        """The column's name, and how far the title is from it: 0 as written, 1 alike, 2 with a unit."""
+        if title in self._aliases:
+            return self._aliases[title], int(self._aliases[title] != title)
+        for rank, text in enumerate([title, _UNIT.sub("", title[:500])], start=1):
+            if (alias := self._names.match(text)) is not None:
+                return self._aliases[alias], rank
+        return None
+
+
+class Columns(Titles):
+    """The columns that a problem's tables may have, and the titles that stand for them.
+
+    Each column has one name here, whatever its title. A knob's column has the knob's own name.
+    `fidelity` is the level of the whole table, which then needs no column for it.
+    """
+
+    def __init__(self, problem: Problem, fidelity: Name | None = None) -> None:
+        self.problem = problem
+        self.knobs = dict(problem.range.knobs) if problem.range else {}
+        #: The values that hold for the whole table, by column: its fidelity, or some or all of the knobs.
+        self.common = {} if fidelity is None else self._fidelity_values(fidelity)
+        levels = self.knobs or ["fidelity"] * (len(problem.fidelities) > 1)
+        #: What says which run a row is.
+        self.inputs = [*problem.space.free, *(name for name in levels if name not in self.common)]
+        own = [*problem.space.variables, *self.knobs, *problem.outputs, "fidelity"]
+        aliases = {knob_column(knob): knob for knob in self.knobs}
+        aliases["stderr"] = STDERR + problem.objective
+        aliases |= {start + n: STDERR + n for n in problem.outputs for start in ("stderr.", STDERR)}
+        aliases |= {name: name for name in [*own, ID, STATUS, ERROR, COST, SECONDS]}
+        variables = problem.space.variables.values()
+        words = [
+            *(c for v in variables if isinstance(v, Categorical) for c in v.choices),
+            *(f.name for f in problem.fidelities),
+        ]
+        super().__init__([*self.inputs, *problem.outputs], map(str, words), aliases)
+
+    def advice(self, on_fidelity: str) -> dict[str, str]:
+        """For `require`, what to say if the column of the fidelity or of a knob is missing."""
+        levels = " or ".join(str(level.name) for level in self.problem.fidelities)
+        return {"fidelity": f" It holds {levels}.{on_fidelity}"} | dict.fromkeys(self.knobs, on_fidelity)
+
+    @property
+    def fidelity_advice(self) -> str:
+        """How to name the level of a whole table, for the error that says its column is missing."""
+        example = shlex.quote(label(self.problem.target.name).replace(", ", ","))
+        return (
+            f" If all rows are of one level, name it with the setting data_fidelity, or as in "
+            f"--data-fidelity {example}."
+        )
+
+    def find_statuses(self, header: Sequence[str]) -> dict[int, Reader]:
+        """The readers of columns such as `status`, by position. A variable or output keeps its own name."""
+        readers = {position: reader_for(title) for position, title in enumerate(header)}
+        return {p: reader for p, reader in readers.items() if reader and not self._names.matches(header[p])}
 
     def _fidelity_values(self, fidelity: Name) -> dict[str, Any]:
         """The values of the fidelity's columns. A setting may be text, and a lone knob's a bare number."""
@@ -140,12 +169,3 @@ class Columns:
             with located(f"knob {name!r}"):
                 values[name] = self.knobs[name].clean(value)
         return values
-
-    def _name(self, title: str) -> tuple[str, int] | None:
-        """The column's name, and how far the title is from it: 0 as written, 1 alike, 2 with a unit."""
-        if title in self._aliases:
-            return self._aliases[title], int(self._aliases[title] != title)
-        for rank, text in enumerate([title, _UNIT.sub("", title[:500])], start=1):
-            if (alias := self._names.match(text)) is not None:
-                return self._aliases[alias], rank
-        return None

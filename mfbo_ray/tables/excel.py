@@ -16,14 +16,14 @@ from openpyxl.utils import get_column_letter
 from mfbo_ray.problem.errors import InputError, located, unknown
 from mfbo_ray.problem.input_limits import LARGEST_TABLE, check_size
 from mfbo_ray.problem.parsing import match_name
-from mfbo_ray.tables.columns import Columns
+from mfbo_ray.tables.columns import Titles
 from mfbo_ray.tables.text_formats import HEADER_WITHIN, RawTable, titles
 
 _NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _LAST_ROW = 2**20
 
 
-def read_workbook(raw: bytes, sheet: str | None, columns: Columns) -> RawTable:
+def read_workbook(raw: bytes, sheet: str | None, columns: Titles) -> RawTable:
     """The named sheet, or else the one that has the problem's columns. Formulas give their saved values."""
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
@@ -39,7 +39,7 @@ def read_workbook(raw: bytes, sheet: str | None, columns: Columns) -> RawTable:
         ) from None
 
 
-def _read_sheet(pages: dict[str, Any], wanted: str | None, columns: Columns) -> RawTable:
+def _read_sheet(pages: dict[str, Any], wanted: str | None, columns: Titles) -> RawTable:
     if wanted is not None:
         if (name := match_name(wanted, pages)) is None:
             raise unknown("sheet", wanted, pages)
@@ -61,7 +61,7 @@ def _read_sheet(pages: dict[str, Any], wanted: str | None, columns: Columns) -> 
         return RawTable.of(header, ((number, cells[: len(header)]) for number, cells in lines))
 
 
-def _header(page: Any, columns: Columns) -> tuple[int, int]:
+def _header(page: Any, columns: Titles) -> tuple[int, int]:
     """The number of rows above the sheet's header, and how many of the problem's columns that names."""
     page.reset_dimensions()  # Some programs state them wrongly, which would hide rows.
     top = itertools.islice(page.iter_rows(values_only=True), HEADER_WITHIN)

@@ -14,7 +14,7 @@ from mfbo_ray.problem.parsing import decode, read_bytes
 from mfbo_ray.problem.result import Result
 from mfbo_ray.tables import text_formats
 from mfbo_ray.tables.cells import guard
-from mfbo_ray.tables.columns import Columns
+from mfbo_ray.tables.columns import Titles
 from mfbo_ray.tables.text_formats import RawTable
 
 _OTHER_KINDS = {
@@ -25,7 +25,7 @@ _OTHER_KINDS = {
 }
 
 
-def read_file(path: Path, columns: Columns) -> RawTable:
+def read_file(path: Path, columns: Titles) -> RawTable:
     """Read a table from a file. Its first bytes give the format, since its name often does not."""
     name, mark, sheet = str(path).rpartition("#")
     if named := bool(mark) and not path.exists() and Path(name).is_file():

@@ -38,6 +38,7 @@ class Row:
     seconds: float | None
     stderr: dict[str, float] = field(default_factory=dict)
     error: str | None = None
+    gradient: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 def warn_of_failures(rows: Iterable[tuple[int, Row]]) -> None:
@@ -78,7 +79,7 @@ class RowParser:
         self._numbers = Numbers([cells for _, cells in raw_table.rows], self._numeric)
 
     def require(self, names: Sequence[str], advice: str = "") -> None:
-        self._columns.require(names, self._raw_table.header, self.positions, advice)
+        self._columns.require(names, self._raw_table.header, self.positions, self._columns.advice(advice))
 
     def require_an_output(self) -> None:
         if not set(self.problem.outputs) & set(self.positions):

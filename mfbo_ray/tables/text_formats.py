@@ -17,7 +17,7 @@ from mfbo_ray.problem.input_limits import MOST_CELLS, MOST_COLUMNS, MOST_ROWS, c
 from mfbo_ray.problem.parsing import parse_json
 from mfbo_ray.problem.trial import is_missing, scalar
 from mfbo_ray.tables.cells import is_number, unguard
-from mfbo_ray.tables.columns import ERROR, STDERR, Columns
+from mfbo_ray.tables.columns import ERROR, STDERR, Titles
 
 logger = logging.getLogger(__name__)
 
@@ -65,7 +65,7 @@ def _filled(cell: Any) -> bool:
     return bool(cell.strip()) if isinstance(cell, str) else cell is not None
 
 
-def from_text(text: str, columns: Columns) -> RawTable:
+def from_text(text: str, columns: Titles) -> RawTable:
     """Read a table from text, which is JSON or else delimited."""
     if text.count("\n") > MOST_ROWS + HEADER_WITHIN and '"' not in text:  # Only quoted cells span lines.
         check_shape(text.rstrip().count("\n") - HEADER_WITHIN, 0)
@@ -140,7 +140,7 @@ def from_frame(frame: Any) -> RawTable:
     return RawTable.of(header, enumerate(cells, start=1))
 
 
-def _from_delimited(text: str, columns: Columns) -> RawTable:
+def _from_delimited(text: str, columns: Titles) -> RawTable:
     """Read delimited text. The header and delimiter are those that show most of the problem's names."""
     top = text.split("\n", HEADER_WITHIN)[:HEADER_WITHIN]
     limit = csv.field_size_limit(2**31 - 1)  # An exported error may be long.
@@ -171,7 +171,7 @@ def _first(reader: Any) -> list[str]:
     return cells[:MOST_COLUMNS]
 
 
-def _checked(reader: Any, start: int, header: list[str], delimiter: str, columns: Columns) -> Iterator[Line]:
+def _checked(reader: Any, start: int, header: list[str], delimiter: str, columns: Titles) -> Iterator[Line]:
     """Yield each row with the number of its first line.
 
     A row whose cells have slipped, or whose open quote takes in other rows, is refused.

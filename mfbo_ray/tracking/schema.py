@@ -69,7 +69,7 @@ def trial_entries(trial: Trial, asked: float) -> Entries:
     if trial.status in ("done", "failed"):
         own = {"trial.cost": trial.cost, "trial.seconds": trial.seconds}
         own |= {f"trial.stderr.{name}": error for name, error in trial.stderr.items()}
-        values = {**{f"output.{n}" if n in own else n: v for n, v in trial.outputs.items()}, **own}
+        values = {**{f"output.{n}" if n in own else n: v for n, v in trial.numbers.items()}, **own}
         when = milliseconds(trial.finished or asked)
         entries.metrics = [(key(name), value, when, 0) for name, value in values.items() if value is not None]
     return entries

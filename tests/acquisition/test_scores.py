@@ -9,10 +9,12 @@ from mfbo_ray.acquisition import ExpectedImprovement, Thompson
 from mfbo_ray.acquisition.belief import Belief, OutcomeConstraint
 from mfbo_ray.acquisition.expected_improvement import log_expected_improvement
 from mfbo_ray.acquisition.optimize import optimize_acquisition
+from mfbo_ray.problem.space import Space
 from mfbo_ray.strategy import Believer, VarianceRule
 from mfbo_ray.strategy.fidelity.sequential import variance_removed
 from mfbo_ray.surrogates import AR1
 from mfbo_ray.surrogates.base import Domain, Observations, at_level, tensor
+from tests.support import cube
 
 GRID = torch.linspace(0, 1, 41, dtype=torch.float64)[:, None]
 
@@ -82,7 +84,7 @@ def test_a_climb_reaches_the_top_that_a_fine_grid_finds(belief):
     score = ExpectedImprovement().score(belief, np.random.default_rng(0))
     fine = torch.linspace(0, 1, 20_001, dtype=torch.float64)[:, None]
     start = GRID[score(belief.views(GRID)).argsort()[-2:]].numpy()
-    tops = optimize_acquisition(score, belief, start, np.zeros(1), np.ones(1), np.ones(1, dtype=bool), 50)
+    tops = optimize_acquisition(score, belief, start, np.zeros(1), np.ones(1), Space(cube(1)), 50)
     assert score(belief.views(tensor(tops))).max() > score(belief.views(fine)).max() - 1e-4
 
 

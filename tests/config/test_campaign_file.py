@@ -167,7 +167,7 @@ def test_too_many_variables_are_refused_as_the_file_is_read(write):
         ),
         ("max = 250", "maximum = 250", "constraints.stress: unknown key 'maximum'"),
         ('"min"', '"least"', "objective 'mass'.* Choose from: min, max"),
-        ('"min"', "1", "objectives.mass must be a valid string"),
+        ('"min"', "1", "unknown direction for objective 'mass': 1"),
         ("workers = 8", 'evaluate = "solve:main"', "Keep one"),
     ],
 )

@@ -80,7 +80,6 @@ def test_no_proposal_breaks_a_linear_constraint():
         (lambda: Problem(X, known=Linear({"aa": 1}, max=1)), r"known\[0\]: unknown variable 'aa'"),
         (lambda: Problem(X, known=Linear({"alloy": 1}, max=1)), "categorical"),
         (lambda: Problem(X, known="a + n >= 9"), "no design keeps it"),
-        (lambda: Problem(X, known="a + b == 1"), "equality leaves real variables no room"),
         (lambda: Problem(X, known="a + b"), "compares nothing"),
         (lambda: Problem(X, known="a + b = 1"), "is no formula"),
         (lambda: Problem(X, known="a.real < 1"), "more than arithmetic"),

@@ -24,7 +24,7 @@ from mfbo_ray.runtime.dispatcher import Dispatcher
 from mfbo_ray.runtime.ray_backend.worker import Job, set_up
 from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
 from mfbo_ray.runtime.simulated_pool import Clock, SimulatedPool
-from mfbo_ray.simulators.attempt import Outcome, attempt, trial_folder
+from mfbo_ray.simulators.attempt import Outcome, attempt_of, trial_folder
 from mfbo_ray.simulators.base import Run
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import best_events, end_event, trial_event, trial_from
@@ -90,14 +90,13 @@ def run_task(task: ComparisonTask, moved: Mapping[str, str]) -> None:
     problem, settings = task.problem, task.settings
 
     def run(trial: Trial) -> Outcome:
-        assert problem.evaluate is not None
         fidelity, home = (
             problem.fidelities[problem.level(trial.fidelity)],
             trial_folder(task.folder, trial.id),
         )
         cheap = trial.fidelity != problem.target.name
         request = Run(trial.x, trial.fidelity, home, trial.id, fidelity.cpus, fidelity.timeout, moved, cheap)
-        outcome = attempt(problem.evaluate, problem.outputs, request, settings.keep, problem.objectives)
+        outcome = attempt_of(problem, request, settings.keep)
         if problem.target.cost is None:  # Learned costs are the time that runs really take.
             return outcome
         scatter = np.random.default_rng([settings.seed, trial.id]).lognormal(0, _SCATTER)

@@ -71,11 +71,12 @@ class Session:
             uuid.uuid4().hex,
             directory,
             self._evaluate,
-            problem.outputs,
+            problem.formulas.simulated,
             settings.keep,
             file_bundle,
             problem.target.name,
             tuple(problem.objectives),
+            tuple(problem.formulas.lists),
         )
         with (
             folder.claimed(directory, problem),

@@ -29,6 +29,7 @@ class Job:
     file_bundle: FileBundle
     target: Name
     objectives: tuple[str, ...] = ()
+    lists: tuple[str, ...] = ()
 
     @property
     def marker(self) -> Path:
@@ -102,7 +103,7 @@ def _simulate(
     try:
         if not setup.same_disk:
             job.scratch.mkdir(mode=0o700, exist_ok=True)
-        outcome = attempt(setup.evaluate, job.outputs, run, job.keep, job.objectives)
+        outcome = attempt(setup.evaluate, job.outputs, run, job.keep, job.objectives, job.lists)
     except OSError as error:
         return AttemptReply(
             fatal=f"cannot write {folder} on {node}: {error.strerror or error}. Mend that, then resume."

@@ -16,5 +16,5 @@ def rank_of(problem: Problem, trial: Trial) -> Rank:
     """The rank of a target trial that has ended. A failed one ranks last."""
     if trial.value is None:
         return WORST
-    excess = sum(limit.excess(trial.outputs[name]) for name, limit in problem.constraints.items())
+    excess = sum(limit.excess(trial.numbers[name]) for name, limit in problem.constraints.items())
     return excess, problem.sign(problem.objective) * trial.value

@@ -141,7 +141,7 @@ class RestartingSelector(AcquisitionSelector):
         small = loss - better + _SHARE * max([0, *(loss - basin.loss for basin in closed)])
         if loss - expected > small:
             return None
-        earlier = [row for row in rows[:-2] if dataset.problem.feasible(dataset.trials[row].outputs)]
+        earlier = [row for row in rows[:-2] if dataset.problem.feasible(dataset.trials[row].numbers)]
         if dataset.values[earlier, 0].min(initial=math.inf) - loss > _STALL * small:
             return None
         return Basin(belief.incumbent_x[0].numpy(), _RADIUS * belief.objective.lengthscales().numpy(), loss)

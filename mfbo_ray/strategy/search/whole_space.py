@@ -22,10 +22,12 @@ class GlobalSearch(Search):
 
     Args:
         restarts: Whether to go on in other basins once little is left to gain near the best design. It acts
-            with one objective and fewer than twelve variables. The default is False; `auto` takes True.
+            with one objective, fewer than twelve variables and no `candidates`. The default is False; `auto`
+            takes True.
     """
 
     allows_probation: ClassVar[bool] = True
+    takes_candidates: ClassVar[bool] = True
     restarts: bool = False
 
     def __post_init__(self) -> None:
@@ -41,4 +43,5 @@ class GlobalSearch(Search):
         return super().selector(state, count, rng)
 
     def _restarts_on(self, problem: Problem) -> bool:
-        return self.restarts and len(problem.objectives) == 1 and problem.space.dimension < MANY
+        few = problem.space.dimension < MANY and problem.space.rows is None
+        return self.restarts and len(problem.objectives) == 1 and few

@@ -1,0 +1,85 @@
+"""From a simulator's answer to a finished trial: its derived values, gaps to matches, and gradient."""
+
+import logging
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.derived import Undefined
+from mfbo_ray.problem.errors import unknown
+from mfbo_ray.problem.fidelities import Name
+from mfbo_ray.problem.trial import Trial, read_outputs
+from mfbo_ray.problem.variables import is_number
+
+logger = logging.getLogger(__name__)
+
+
+def read_answer_of(problem: Problem, answer: object, fidelity: Name) -> dict[str, Any]:
+    """`read_outputs` for a run of the problem."""
+    formulas, cheap = problem.formulas, fidelity != problem.target.name
+    return read_outputs(answer, formulas.simulated, cheap, problem.objectives, formulas.lists)
+
+
+def completed(
+    problem: Problem, trial: Trial, outputs: Mapping[str, Any], gradient: Mapping[str, Any] | None = None
+) -> Trial:
+    """The trial as done with these outputs, or as failed if an objective or a limit has no value at them."""
+    formulas, gaps = problem.formulas, dict[str, float]()
+    try:
+        derived = formulas.values(trial.x, trial.fidelity, outputs, problem.outputs)
+    except Undefined as reason:
+        return replace(trial, status="failed", error=str(reason))
+    outputs = {name: value for name, value in outputs.items() if name not in formulas.formulas}
+    for name, value in derived.items():
+        if name in problem.matches or not isinstance(value, str | list | None):
+            outputs[name] = value if isinstance(value, list) else float(value)
+        elif name in problem.quantities:
+            return replace(trial, status="failed", error=f"{name} is a list. Reduce it, as max({name}) does")
+    for name in problem.exact_limits:  # The rule that keeps it allows for rounding.
+        bound = float(np.clip(outputs[name], *problem.constraints[name].bounds))
+        if bound != outputs[name] and trial.fidelity == problem.target.name and problem.allows(trial.x):
+            outputs[name] = bound
+    for name, match in problem.matches.items():
+        try:
+            gaps |= {name: math.hypot(*match.residuals(outputs[name]))} if name in outputs else {}
+        except ValueError as reason:
+            return replace(trial, status="failed", error=f"the output {name!r} {reason}")
+    trial = replace(trial, status="done", outputs=outputs, gaps=gaps)
+    value = trial.numbers.get(problem.objective)
+    return replace(trial, value=value, gradient=_checked(problem, trial, gradient or {}))
+
+
+def _checked(problem: Problem, trial: Trial, gradient: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """The parts of a gradient that make sense. Each kind of fault gets one warning, and fails no trial."""
+    if gradient and not any(isinstance(part, Mapping) for part in gradient.values()):
+        bare = gradient.keys() <= problem.space.variables.keys()
+        gradient = {problem.formulas.simulated[0]: gradient} if bare else gradient
+    kept: dict[str, dict[str, Any]] = {}
+    for output, slopes in gradient.items():
+        for name, slope in slopes.items() if isinstance(slopes, Mapping) else [(None, None)]:
+            if (fault := _fault(problem, trial, output, name, slope)) is None:
+                kept.setdefault(output, {})[str(name)] = slope
+            elif fault not in (said := vars(problem).setdefault("_gradient_faults", set())):
+                said.add(fault)
+                logger.warning("A part of trial %d's gradient is left out: %s", trial.id, fault)
+    return kept
+
+
+def _fault(problem: Problem, trial: Trial, output: str, name: str | None, slope: Any) -> str | None:
+    variables = problem.space.variables
+    if output not in trial.outputs:
+        return str(unknown("output", output, trial.outputs))
+    if name is None:
+        return f"that of {output!r} must be a dict by variable, such as {{{next(iter(variables))!r}: -3.1}}."
+    if name not in variables:
+        return str(unknown("variable", name, variables))
+    if not variables[name].numeric:
+        return f"{name!r} is no number, so nothing has a slope in it."
+    if isinstance(value := trial.outputs[output], list):
+        fits = isinstance(slope, list) and np.shape(slope) == (len(value),)
+        return None if fits else f"that of the list {output!r} must have a finite number for each of its own."
+    return None if is_number(slope) else f"that of {output!r} by {name!r} is not a finite number."
