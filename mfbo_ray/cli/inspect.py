@@ -59,9 +59,10 @@ def export(
     ] = None,
 ) -> None:
     """Print every trial as CSV, or write them to a file."""
-    from mfbo_ray.tables.io import write_table
+    from mfbo_ray.tables.io import JSON_LINES, write_table
 
-    header, rows = Campaign.open(directory).result().table()
+    nested = output is not None and output.suffix.lower() in JSON_LINES
+    header, rows = Campaign.open(directory).result().table(nested)
     if output is None:
         print_table(header, rows)
     else:

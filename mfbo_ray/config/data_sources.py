@@ -43,17 +43,19 @@ def read_data(
             raise InputError(
                 "no row has a result for this problem. Check the bounds and the outputs' columns."
             )
-    for name in problem.outputs:
+    for name in problem.formulas.simulated:
         if lacking := [f"row {n}" for n, row in read if row.error is None and name not in row.outputs]:
             logger.warning(
                 "Cheap runs without %s are kept for their other outputs: %s.", name, listed(lacking)
             )
+    if others := [f"row {number}" for number, row in read if not problem.space.holds(row.x)]:
+        logger.warning("These are not among the candidates, so only the model uses them: %s.", listed(others))
     return [row for _, row in read]
 
 
 def read_raw_table(data: Any, columns: Columns, store: str | None = None) -> RawTable:
     if run := reader.find(data, store):
-        return text_formats.from_records(reader.read(run, columns.problem))
+        return text_formats.from_records(reader.read(run, columns), columns)
     if isinstance(data, str | os.PathLike):
         path = expanded(data)
         if not path.is_dir() and path.name != JOURNAL:
@@ -65,7 +67,7 @@ def read_raw_table(data: Any, columns: Columns, store: str | None = None) -> Raw
     if hasattr(data, "columns") and hasattr(data, "itertuples"):
         return text_formats.from_frame(data)
     if isinstance(data, Sequence) and all(isinstance(row, Mapping) for row in data):
-        return text_formats.from_records(enumerate(data, start=1))
+        return text_formats.from_records(enumerate(data, start=1), columns)
     raise InputError(
         f"expected a file, a campaign's folder or MLflow run, a DataFrame or a list of dicts: {type(data)}."
     )

@@ -9,14 +9,12 @@ import numpy as np
 
 from mfbo_ray.problem import pareto, penalties
 from mfbo_ray.problem.definition import Problem
-from mfbo_ray.problem.fidelities import knob_column
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.trial import Trial
+from mfbo_ray.problem.trial_table import table_of
 
 if TYPE_CHECKING:
     import pandas
-
-_TRIAL_COLUMNS = ("id", "status", "cost", "seconds", "origin", "node", "started", "finished", "error")
 
 #: Each `stop_reason`, in words.
 STOP_REASONS = {
@@ -208,34 +206,20 @@ class Result:
         positions = {number: position for position, number in enumerate(self._ended)}
         return sorted(trials, key=lambda trial: positions.get(trial.id, 0))
 
-    def table(self) -> tuple[list[str], list[list[Any]]]:
-        """The trials as a table: the columns' names, and a row for each trial. An empty cell is None."""
-        outputs = list(dict.fromkeys([*self.problem.outputs, *(n for t in self.trials for n in t.outputs)]))
-        errors = list(dict.fromkeys(name for trial in self.trials for name in trial.stderr))
-        knobs = list(self.problem.range.knobs) if self.problem.range else []
-        names = [*self.problem.space.variables, "fidelity", *map(knob_column, knobs)]
-        own = [f"trial.{name}" for name in (*_TRIAL_COLUMNS, *(f"stderr.{name}" for name in errors))]
-        for prefix, name in [*(("output.", n) for n in outputs), *(("trial.", n) for n in own)]:
-            while name in names:  # A simulator may echo a variable among its outputs.
-                name = prefix + name
-            names.append(name)
-        rows = [
-            [
-                *(trial.x[name] for name in self.problem.space.variables),
-                trial.fidelity,
-                *(trial.fidelity[knob] for knob in knobs),
-                *map(trial.outputs.get, outputs),
-                *(getattr(trial, name) for name in _TRIAL_COLUMNS),
-                *map(trial.stderr.get, errors),
-            ]
-            for trial in self.trials
-        ]
-        return names, rows
+    def table(self, nested: bool = False) -> tuple[list[str], list[list[Any]]]:
+        """The trials as a table: the columns' names, and a row for each trial. An empty cell is None.
+
+        Args:
+            nested: Whether a trial's gradient is one cell, with a dict. By default each derivative has a
+                column, such as `gradient.fuel.alpha`.
+        """
+        return table_of(self.problem, self.trials, nested)
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """The trials as a pandas DataFrame, with a row for each.
 
         It has a column for each variable and output, `fidelity`, and `trial.id`, `trial.cost` and so on.
+        A list output is a list in its cell, and a match's gap is under `gap.NAME`.
         """
         import pandas  # Slow to import, and workers never need it.
 

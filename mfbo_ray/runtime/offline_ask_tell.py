@@ -10,6 +10,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mfbo_ray.config.data_sources import name_of, read_data, read_raw_table
 from mfbo_ray.optimizer.strategy import parse_strategy, strategy_table
 from mfbo_ray.problem.definition import Problem
@@ -108,7 +110,7 @@ def _record_answer(
         return
     trial = optimizer.trials[answer.trial]
     if trial.status in ("done", "failed") or (answer.cancelled and trial.status == "cancelled"):
-        _check_repeat(trial, answer, optimizer.problem.outputs)
+        _check_repeat(trial, answer, optimizer.problem.formulas.simulated)
         summary.known.append(trial)
     elif answer.cancelled:
         summary.told.append(optimizer.cancel(trial.id))
@@ -120,6 +122,10 @@ def _record_answer(
         summary.told.append(optimizer.finish_from_row(replace(trial, started=started, finished=now), run))
 
 
+def _digits(value: Any) -> list[str]:
+    return [f"{number:.9g}" for number in np.ravel(value).tolist()]
+
+
 def _check_repeat(trial: Trial, answer: Answer, outputs: Sequence[str]) -> None:
     """Refuse a row that contradicts a trial that has ended.
 
@@ -127,10 +133,10 @@ def _check_repeat(trial: Trial, answer: Answer, outputs: Sequence[str]) -> None:
     """
     run = answer.run
     status = "cancelled" if answer.cancelled else "done" if run.error is None else "failed"
-    changed = [n for n in outputs if f"{run.outputs.get(n, 0):.9g}" != f"{trial.outputs.get(n, 0):.9g}"]
+    changed = [n for n in outputs if _digits(run.outputs.get(n, 0)) != _digits(trial.outputs.get(n, 0))]
     if status != trial.status or (changed and status == "done"):
         was = (
-            ", ".join(f"{n} = {trial.outputs.get(n)}" for n in changed)
+            ", ".join(f"{n} = {trial.outputs.get(n)!s:.80}" for n in changed)
             if status == trial.status
             else trial.status
         )

@@ -8,14 +8,14 @@ from typing import Any
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError
 from mfbo_ray.problem.fidelities import knob_columns, label
-from mfbo_ray.problem.trial import Trial
+from mfbo_ray.problem.trial import Trial, is_missing
+from mfbo_ray.problem.trial_table import label_titles, titled
 from mfbo_ray.problem.variables import Real, Variable
-from mfbo_ray.tables.columns import COST, ERROR, ID, SECONDS, STATUS, Columns
-from mfbo_ray.tables.row_parser import Cells, Row, RowParser, Unusable, warn_of_failures
+from mfbo_ray.tables.cell_reader import Cells, Unusable
+from mfbo_ray.tables.columns import ERROR, ID, SECONDS, STATUS, Columns
+from mfbo_ray.tables.rounding import is_rounded, label_miss
+from mfbo_ray.tables.row_parser import Row, RowParser, warn_of_failures
 from mfbo_ray.tables.text_formats import RawTable
-
-#: A value that comes back may have been rounded by this share of its variable's range.
-ROUNDING = 1e-3
 
 
 @dataclass(frozen=True)
@@ -29,12 +29,15 @@ class Answer:
 
 def questions(problem: Problem, trials: Sequence[Trial]) -> tuple[list[str], list[list[Any]]]:
     """The table that `ask` gives: its header, and a row for each trial with empty cells for the results."""
-    inputs = list(problem.space.variables)
+    formulas, inputs = problem.formulas, [*problem.space.variables, *label_titles(problem).values()]
     levels = list(knob_columns(problem.target.name)) or ["fidelity"]
-    blanks = [*problem.outputs, *[SECONDS] * (problem.target.cost is None), ERROR]
-    cells = [{"fidelity": t.fidelity, **knob_columns(t.fidelity), **t.x, ID: t.id} for t in trials]
-    header = [ID, *inputs, *levels, *blanks]
-    return header, [list(map(row.get, header)) for row in cells]
+    blanks = [*formulas.simulated, *[SECONDS] * (problem.target.cost is None), ERROR]
+    header, rows = [ID, *inputs, *levels, *formulas.exact, *blanks], []
+    for trial in trials:
+        cells = {n: v for n, v in formulas.of_inputs(trial.x, trial.fidelity).items() if not is_missing(v)}
+        cells |= {"fidelity": trial.fidelity, **knob_columns(trial.fidelity), **titled(problem, trial.x)}
+        rows.append(list(map((cells | {ID: trial.id}).get, header)))
+    return header, rows
 
 
 class ResultSheet:
@@ -45,9 +48,9 @@ class ResultSheet:
         self._trials = trials
         self._open = {number: trial for number, trial in trials.items() if trial.status == "running"}
         self._columns, self._problem = columns, columns.problem
-        self._told: dict[tuple[float | None, ...], list[Trial]] = {}
+        self._told: dict[tuple[Any, ...], list[Trial]] = {}
         for trial in (trial for trial in trials.values() if trial.status in ("done", "failed")):
-            self._told.setdefault(tuple(map(trial.outputs.get, self._problem.outputs)), []).append(trial)
+            self._told.setdefault(self._key(trial.outputs), []).append(trial)
         rows.require([] if ID in rows.positions else columns.inputs)
         if not ({STATUS, ERROR} & {*rows.positions} or rows.statuses):
             rows.require_an_output()
@@ -87,16 +90,18 @@ class ResultSheet:
                 f"Remarks may go in a column of your own."
             )
         else:
-            error, outputs = None, {name: value for name, value in outputs.items() if math.isfinite(value)}
+            error = None
+        try:
+            run = rows.run(cells, trial.x, trial.fidelity, outputs, error)
+        except Unusable as fault:  # A slip in pasting must not end the trial for good.
+            raise InputError(f"{fault}. If the run failed, write failed.") from None
         self._open.pop(trial.id, None)
-        cost, seconds = rows.amount(cells, COST), rows.amount(cells, SECONDS)
-        run = Row(trial.x, trial.fidelity, outputs, cost, seconds, rows.stderr(cells, outputs), error)
         return Answer(trial.id, run, status == "cancelled")
 
-    def _result(self, cells: Cells) -> tuple[dict[str, float], str | None]:
+    def _result(self, cells: Cells) -> tuple[dict[str, Any], str | None]:
         """The row's outputs, or else why its run failed. In a result that is told, NaN is a failure too."""
         outputs, failure = self._rows.outcome(cells)
-        faults = [name for name in self._problem.outputs if math.isnan(outputs.get(name, 0))]
+        faults = [name for name in self._problem.formulas.simulated if is_missing(outputs.get(name, 0))]
         return ({}, f"it gave no value for {faults[0]!r}") if faults else (outputs, failure)
 
     def _asked(self, number: int, cells: Cells) -> Trial:
@@ -115,15 +120,27 @@ class ResultSheet:
     def _by_design(self, cells: Cells) -> Trial | None:
         """A trial of this design that has ended with this very result, or else one that waits."""
         outputs, _ = self._result(cells)
-        told = self._told.get(tuple(map(outputs.get, self._problem.outputs)), [])
-        return next((t for t in [*told, *self._open.values()] if not self._difference(t, cells)), None)
+        told = self._told.get(self._key(outputs), [])
+        trials = [*told, *self._open.values()]
+        if self._problem.candidates:
+            x = self._rows.design(cells)
+            trials = [trial for trial in trials if trial.x == x]
+        return next((trial for trial in trials if not self._difference(trial, cells)), None)
+
+    def _key(self, outputs: Mapping[str, Any]) -> tuple[Any, ...]:
+        values = map(outputs.get, self._problem.formulas.simulated)
+        return tuple(str(value) if isinstance(value, list) else value for value in values)
 
     def _difference(self, trial: Trial, cells: Cells) -> str | None:
         rows, knobs = self._rows, self._columns.knobs
         for name, variable in {**self._problem.space.variables, **knobs}.items():
             asked = trial.fidelity[name] if name in knobs else trial.x[name]
-            if rows.is_filled(cells, name) and not self._agrees(cells, name, variable, asked):
+            counts = rows.is_filled(cells, name) and self._problem.space.is_active(name, trial.x)
+            if counts and not self._agrees(cells, name, variable, asked):
                 return f"{name} = {asked!r}, not {cells[rows.positions[name]]!r:.80}"
+        for name, cell in rows.labels(cells).items():
+            if label_miss(trial.x.get(name, cell), cell) == math.inf:
+                return f"{name} = {trial.x[name]!r:.80}, not {cell!r:.80}"
         if (
             not knobs
             and rows.is_filled(cells, "fidelity")
@@ -139,7 +156,4 @@ class ResultSheet:
             except Unusable:
                 return False
         told = self._rows.number(cells, name)
-        reach = (
-            asked * math.log(variable.high / variable.low) if variable.log else variable.high - variable.low
-        )
-        return told is not None and math.isclose(told, asked, rel_tol=1e-9, abs_tol=ROUNDING * reach)
+        return told is not None and is_rounded(variable, asked, told)

@@ -9,8 +9,10 @@ from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from mfbo_ray.problem.errors import InputError
-from mfbo_ray.problem.parsing import EITHER_MARK, Names, parse_number
+from mfbo_ray.problem.parsing import EITHER_MARK, Names, parse_json, parse_number
 from mfbo_ray.problem.trial import is_missing
 from mfbo_ray.tables.statuses import status_of
 
@@ -43,6 +45,41 @@ def is_number(cell: Any) -> bool:
     if isinstance(cell, str):
         return _spelled(_normalize(cell)) is not None
     return isinstance(cell, numbers.Real | Decimal) and not isinstance(cell, bool)
+
+
+def loose_number(cell: Any) -> float | None:
+    """The number in a cell by itself, where a lone point or comma is the decimal mark."""
+    spelled = _spelled(_normalize(str(cell)))
+    return spelled[0] if spelled else None
+
+
+def is_list(cell: Any) -> bool:
+    return cell.lstrip().startswith("[") if isinstance(cell, str) else hasattr(cell, "__len__")
+
+
+def read_list(cell: Any) -> list[Any]:
+    """The numbers or the pairs in a cell: a list or an array, JSON, or as NumPy prints one."""
+    try:
+        given = cell
+        if isinstance(cell, str):
+            text = _normalize(cell)
+            text = text if "," in text else re.sub(r"(?<=[^\[\s])\s+(?=[^\]\s])", ",", text)
+            text = re.sub(r"\.(?=[,\]\se])", ".0", text)
+            given = parse_json(text.replace("nan", "NaN").replace("inf", "Infinity"))
+        array = np.asarray(given, dtype=float)
+        if array.size and (array.ndim == 1 or array.shape[1:] == (2,)):
+            return array.tolist()
+    except (ValueError, TypeError, OverflowError):
+        pass
+    if isinstance(cell, str) and not cell.rstrip().endswith("]"):
+        raise InputError(
+            f"holds a list that breaks off after {len(cell):,} characters. Give it whole, and in CSV in "
+            f"quotes. A spreadsheet cuts a cell at 32,767 characters, so longer lists need JSON lines."
+        )
+    raise InputError(
+        f"holds {str(cell).strip()[:80]!r}, which is no list of numbers. Write it like [0.5, 1.25], or as "
+        f"pairs like [[0, 0.5], [1, 1.25]]."
+    )
 
 
 def _normalize(text: str) -> str:

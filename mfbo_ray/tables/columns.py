@@ -11,6 +11,7 @@ from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, located, unknown
 from mfbo_ray.problem.fidelities import Name, knob_column, label
 from mfbo_ray.problem.parsing import Names, parse_number, with_keys
+from mfbo_ray.problem.trial_table import label_titles, named_outputs
 from mfbo_ray.problem.variables import Categorical
 from mfbo_ray.tables.cells import Choices
 from mfbo_ray.tables.statuses import Reader, reader_for
@@ -36,6 +37,8 @@ class Titles:
         self._names = Names(self._aliases)
         #: The text by which the table's code page shows.
         self.words = [*self._aliases, *words]
+        #: The titles of the candidates' further columns, by name.
+        self.labels: dict[str, str] = {}
 
     def count(self, titles: Iterable[str]) -> int:
         """How many of the known columns these titles name."""
@@ -116,24 +119,34 @@ class Columns(Titles):
         #: The values that hold for the whole table, by column: its fidelity, or some or all of the knobs.
         self.common = {} if fidelity is None else self._fidelity_values(fidelity)
         levels = self.knobs or ["fidelity"] * (len(problem.fidelities) > 1)
-        #: What says which run a row is.
-        self.inputs = [*problem.space.free, *(name for name in levels if name not in self.common)]
-        own = [*problem.space.variables, *self.knobs, *problem.outputs, "fidelity"]
+        space, simulated, labels = problem.space, problem.formulas.simulated, label_titles(problem)
+        #: What says which run a row is. A variable with a `when` joins them in the rows where it is active.
+        self.inputs = [
+            n for n in [*space.free, *levels] if n not in self.common and n not in space.conditions
+        ]
+        #: The outputs that are read. Formulas are worked out again, so their columns are passed over.
+        self.outputs = named_outputs(problem)
+        own = [*space.variables, *labels.values(), *self.knobs, *self.outputs, *problem.derived, "fidelity"]
         aliases = {knob_column(knob): knob for knob in self.knobs}
-        aliases["stderr"] = STDERR + problem.objective
-        aliases |= {start + n: STDERR + n for n in problem.outputs for start in ("stderr.", STDERR)}
+        aliases["stderr"] = STDERR + simulated[0]
+        aliases |= {start + n: STDERR + n for n in self.outputs for start in ("stderr.", STDERR)}
         aliases |= {name: name for name in [*own, ID, STATUS, ERROR, COST, SECONDS]}
         variables = problem.space.variables.values()
         words = [
             *(c for v in variables if isinstance(v, Categorical) for c in v.choices),
             *(f.name for f in problem.fidelities),
         ]
-        super().__init__([*self.inputs, *problem.outputs], map(str, words), aliases)
+        super().__init__([*self.inputs, *simulated], map(str, words), aliases)
+        self.labels = labels
 
     def advice(self, on_fidelity: str) -> dict[str, str]:
-        """For `require`, what to say if the column of the fidelity or of a knob is missing."""
+        """For `require`, what to say if the fidelity, a knob or a formula's output has no column."""
         levels = " or ".join(str(level.name) for level in self.problem.fidelities)
-        return {"fidelity": f" It holds {levels}.{on_fidelity}"} | dict.fromkeys(self.knobs, on_fidelity)
+        advice = {"fidelity": f" It holds {levels}.{on_fidelity}"} | dict.fromkeys(self.knobs, on_fidelity)
+        for name in (name for name in self.problem.outputs if name in self.problem.derived):
+            sentence = f" The formula {name!r} is worked out from it, and is never read."
+            advice |= dict.fromkeys(self.problem.formulas.sources(name), sentence)
+        return advice
 
     @property
     def fidelity_advice(self) -> str:

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import json
 import re
 import warnings
 import zipfile
@@ -17,10 +18,10 @@ from mfbo_ray.problem.errors import InputError, located, unknown
 from mfbo_ray.problem.input_limits import LARGEST_TABLE, check_size
 from mfbo_ray.problem.parsing import match_name
 from mfbo_ray.tables.columns import Titles
-from mfbo_ray.tables.text_formats import HEADER_WITHIN, RawTable, titles
+from mfbo_ray.tables.text_formats import CONTINUED, HEADER_WITHIN, RawTable, titles
 
 _NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-_LAST_ROW = 2**20
+_LAST_ROW, _LONGEST_CELL = 2**20, 32_767
 
 
 def read_workbook(raw: bytes, sheet: str | None, columns: Titles) -> RawTable:
@@ -69,6 +70,14 @@ def _header(page: Any, columns: Titles) -> tuple[int, int]:
 
 
 def write_workbook(header: Sequence[str], rows: Iterable[Sequence[Any]], path: Path) -> None:
+    """Write a workbook. A list that is too long for a cell goes on in further columns."""
+    parts = [list(map(_parts, row)) for row in rows]
+    widths = [max((len(row[place]) for row in parts), default=1) for place in range(len(header))]
+    header = [t + CONTINUED * (i > 0) for t, width in zip(header, widths, strict=True) for i in range(width)]
+    rows = (
+        [cell for own, width in zip(row, widths, strict=True) for cell in own + [None] * (width - len(own))]
+        for row in parts
+    )
     with path.open("wb") as file:
         book = openpyxl.Workbook(write_only=True)
         page = book.create_sheet("trials")
@@ -78,6 +87,13 @@ def write_workbook(header: Sequence[str], rows: Iterable[Sequence[Any]], path: P
         for row in itertools.chain([header], rows):
             page.append([_cell(page, value) for value in row])
         book.save(file)
+
+
+def _parts(value: Any) -> list[Any]:
+    """The cells that a value takes. A list is parted before a comma, so that no part looks like a formula."""
+    if not isinstance(value, list | dict):
+        return [value]
+    return re.findall(f".{{1,{_LONGEST_CELL}}}(?=,|$)", json.dumps(value))
 
 
 def _cell(page: Any, value: Any) -> Any:

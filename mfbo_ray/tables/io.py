@@ -17,6 +17,7 @@ from mfbo_ray.tables.cells import guard
 from mfbo_ray.tables.columns import Titles
 from mfbo_ray.tables.text_formats import RawTable
 
+JSON_LINES = (".jsonl", ".ndjson")
 _OTHER_KINDS = {
     b"\xd0\xcf\x11\xe0": "an old Excel file, or one with a password",
     b"PAR1": "a Parquet file",
@@ -78,10 +79,10 @@ def write_table(header: Sequence[str], rows: Iterable[Sequence[Any]], path: Path
         if kind == ".xlsx":
             from mfbo_ray.tables.excel import write_workbook
 
-            write_workbook(header, map(_flat, rows), path)
+            write_workbook(header, rows, path)
             return
         with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
-            if kind in (".jsonl", ".ndjson"):
+            if kind in JSON_LINES:
                 file.writelines(json.dumps(dict(zip(header, row, strict=True))) + "\n" for row in rows)
             else:
                 write_delimited(header, rows, file, "\t" if kind == ".tsv" else ",")
@@ -90,4 +91,4 @@ def write_table(header: Sequence[str], rows: Iterable[Sequence[Any]], path: Path
 
 
 def _flat(row: Sequence[Any]) -> list[Any]:
-    return [json.dumps(cell) if isinstance(cell, dict) else cell for cell in row]
+    return [json.dumps(cell) if isinstance(cell, dict | list) else cell for cell in row]

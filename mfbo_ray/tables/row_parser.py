@@ -1,25 +1,32 @@
 """What the rows of a table say about runs of a problem."""
 
+import itertools
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
-from mfbo_ray.problem.errors import InputError, listed, positive, unknown, whole
+import numpy as np
+
+from mfbo_ray.problem.answers import completed
+from mfbo_ray.problem.derived import Undefined
+from mfbo_ray.problem.errors import InputError, listed, unknown, whole
 from mfbo_ray.problem.fidelities import Name
-from mfbo_ray.problem.parsing import parse_boolean
-from mfbo_ray.problem.space import Design
-from mfbo_ray.problem.trial import Status
-from mfbo_ray.problem.variables import Categorical, Integer, Variable
-from mfbo_ray.tables.cells import Choices, Numbers, is_blank, is_number
+from mfbo_ray.problem.parsing import Names, parse_boolean, parse_json, plain
+from mfbo_ray.problem.space import Design, Space
+from mfbo_ray.problem.trial import GRADIENT, Status, Trial, read_outputs
+from mfbo_ray.problem.trial_table import gradient_title
+from mfbo_ray.tables.cell_reader import CellReader, Cells, Unusable
+from mfbo_ray.tables.cells import is_blank, is_list, is_number
 from mfbo_ray.tables.columns import COST, ERROR, ID, SECONDS, STATUS, STDERR, Columns
+from mfbo_ray.tables.rounding import CandidateFinder, balanced
 from mfbo_ray.tables.statuses import status_of
 from mfbo_ray.tables.text_formats import RawTable
 
 logger = logging.getLogger(__name__)
 
-Cells = Sequence[Any]
 T = TypeVar("T")
 _WORST_FIRST: tuple[Status, ...] = ("failed", "cancelled", "running", "done")
 
@@ -33,7 +40,7 @@ class Row:
 
     x: Design
     fidelity: Name
-    outputs: dict[str, float]
+    outputs: dict[str, Any]
     cost: float | None
     seconds: float | None
     stderr: dict[str, float] = field(default_factory=dict)
@@ -48,42 +55,29 @@ def warn_of_failures(rows: Iterable[tuple[int, Row]]) -> None:
         logger.warning("Failed runs have no value, and are kept as failures: %s.", listed(failed))
 
 
-class Unusable(Exception):
-    """Raised for a row that can be read but gives this problem nothing, so that it is left out."""
+def is_finite(value: Any) -> bool:
+    """Whether a number is finite, or all those of a list."""
+    return bool(np.isfinite(value).all()) if isinstance(value, list) else math.isfinite(value)
 
 
-class RowParser:
+class RowParser(CellReader):
     """A parser of a `RawTable`'s rows into runs of a problem.
 
     Each method reads one part of a row. What is unclear is refused with its row and column.
     """
 
     def __init__(self, raw_table: RawTable, columns: Columns) -> None:
-        self.problem = problem = columns.problem
-        self._raw_table, self._columns = raw_table, columns
-        if not any(title.strip() for title in raw_table.header):
-            raise InputError(
-                "it is empty. It needs a header with the columns' names, and a row for each run."
-            )
-        self.positions = columns.find(raw_table.header)
+        super().__init__(raw_table, columns)
+        self._simulated = self.problem.formulas.simulated
         self._further = self._further_outputs() if {ID, STATUS} <= set(self.positions) else {}
         #: The readers of the user's own status columns, by position.
         self.statuses = columns.find_statuses(raw_table.header)
         self._unknown: dict[str, None] = {}
-        variables = problem.space.variables
-        self._choices = {n: Choices(v.choices) for n, v in variables.items() if isinstance(v, Categorical)}
-        if not problem.range:
-            self._choices["fidelity"] = Choices(level.name for level in problem.fidelities)
-        words = {*self._choices, "fidelity", STATUS, ERROR}
-        self._numeric = [position for name, position in self.positions.items() if name not in words]
-        self._numbers = Numbers([cells for _, cells in raw_table.rows], self._numeric)
-
-    def require(self, names: Sequence[str], advice: str = "") -> None:
-        self._columns.require(names, self._raw_table.header, self.positions, self._columns.advice(advice))
+        self._gradients = self._gradient_columns()
 
     def require_an_output(self) -> None:
-        if not set(self.problem.outputs) & set(self.positions):
-            self.require(self.problem.outputs)
+        if not set(self._simulated) & set(self.positions):
+            self.require(self._simulated)
 
     def each(self, read: Callable[[Cells], T]) -> Iterator[tuple[int, T]]:
         """Yield each row's number, with what `read` makes of it. `Unusable` rows are reported at the end."""
@@ -118,17 +112,27 @@ class RowParser:
         outputs, error = self.outcome(cells)
         if not error and (name := self.lacks_output(fidelity, outputs)):
             raise Unusable(f"{name} has no value")
-        outputs = {name: value for name, value in outputs.items() if math.isfinite(value)}
-        cost, seconds = self.amount(cells, COST), self.amount(cells, SECONDS)
-        x = self.problem.space.clean(x)
-        return Row(x, fidelity, outputs, cost, seconds, self.stderr(cells, outputs), error)
+        return self.run(cells, x, fidelity, outputs, error)
 
-    def is_filled(self, cells: Cells, name: str) -> bool:
-        """Whether the row has a value in this column. A cell like 'none' is blank, unless a choice."""
-        if name not in self.positions:
-            return False
-        cell = cells[self.positions[name]]
-        return not is_blank(cell) or bool(name in self._choices and self._choices[name].matches(cell))
+    def run(self, cells: Cells, x: Design, fidelity: Name, outputs: dict[str, Any], error: str | None) -> Row:
+        """The run of a row whose design and outcome are known. It has failed if a formula is undefined.
+
+        A list of the wrong length says nothing against the design, so it raises `Unusable`.
+        """
+        problem, outputs = self.problem, {name: value for name, value in outputs.items() if is_finite(value)}
+        run = Row(x, fidelity, {}, self.amount(cells, COST), self.amount(cells, SECONDS), error=error)
+        if not outputs:
+            return run
+        if problem.derived or problem.matches:
+            try:
+                problem.formulas.values(x, fidelity, outputs, problem.outputs)
+            except Undefined as reason:
+                return replace(run, error=str(reason))
+            if fault := completed(problem, Trial(id=0, x=x, fidelity=fidelity), outputs).error:
+                raise Unusable(fault)
+        return replace(
+            run, outputs=outputs, stderr=self.stderr(cells, outputs), gradient=self._gradient(cells)
+        )
 
     def lacks_input(self, cells: Cells) -> str | None:
         return next((name for name in self._columns.inputs if not self.is_filled(cells, name)), None)
@@ -138,18 +142,15 @@ class RowParser:
         title = str(cells[self.positions[ID]]) if self.is_filled(cells, ID) else "0"
         return not any(map(str.isdigit, title)) and self.lacks_input(cells) is not None
 
-    def lacks_output(self, fidelity: Name, outputs: dict[str, float]) -> str | None:
+    def lacks_output(self, fidelity: Name, outputs: dict[str, Any]) -> str | None:
         """An output without which the run has no result. The target needs all, and a cheap run any."""
-        names = self.problem.outputs
-        lacking = [name for name in names if not math.isfinite(outputs.get(name, math.nan))]
+        names = self._simulated
+        lacking = [name for name in names if name not in outputs or not is_finite(outputs[name])]
         if fidelity != self.problem.target.name:
             return lacking[0] if lacking == names else None
         if lacking != names:
             self.require(lacking)
         return next(iter(lacking), None)
-
-    def number(self, cells: Cells, name: str) -> float | None:
-        return self._number(cells, self.positions.get(name))
 
     def trial(self, cells: Cells) -> int | None:
         number = self.number(cells, ID) if self.is_filled(cells, ID) else None
@@ -173,7 +174,7 @@ class RowParser:
                     self._unknown[words] = None
         return next(((status, said[status]) for status in _WORST_FIRST if status in said), (None, ""))
 
-    def outcome(self, cells: Cells) -> tuple[dict[str, float], str | None]:
+    def outcome(self, cells: Cells) -> tuple[dict[str, Any], str | None]:
         """The row's outputs, or else why its run failed, if its status or an output's cell says that it did.
 
         A cell that is blank or NaN does not say so, since the output may never have been computed.
@@ -183,8 +184,11 @@ class RowParser:
             return {}, self.error(cells) or words
         outputs = self._outputs(cells)
         for name, value in outputs.items():
-            if not math.isfinite(value) and name in self.problem.outputs:
+            if name in self._simulated and not is_finite(value):
                 position = self.positions[name]
+                if isinstance(value, list):
+                    index = np.argwhere(~np.isfinite(value))[0, 0]
+                    return {}, self.error(cells) or f"{name} is not finite at index {index}"
                 if math.isinf(value) or not is_number(cells[position]):
                     return {}, self.error(cells) or self._quote(cells, position)
         return outputs, None
@@ -197,9 +201,30 @@ class RowParser:
         )
 
     def design(self, cells: Cells) -> Design:
-        """The variables that have a column. A pinned one may be blank."""
-        variables = self.problem.space.variables
-        return {n: self.value(cells, n, v) for n, v in variables.items() if self.is_filled(cells, n)}
+        """The row's design, clean. A pinned variable may be blank, and an inactive one may hold anything."""
+        space = self.problem.space
+        x = {name: v.decode(0) for name, v in space.variables.items() if name not in space.free}
+        for name in [*(n for n in space.variables if n not in space.conditions), *space.conditions]:
+            if not space.is_active(name, x):
+                x[name] = space.variables[name].default
+            elif self.is_filled(cells, name):
+                x[name] = self.value(cells, name, space.variables[name])
+            elif name in space.free:
+                self.require([name])
+                raise Unusable(f"{name} has no value")
+        x = Space.clean(space, x)
+        if self.problem.candidates:
+            return self._candidates.find(x, self.labels(cells))
+        return balanced(space, x) if space.equalities and not self.problem.allows(x) else x
+
+    def labels(self, cells: Cells) -> dict[str, Any]:
+        """The row's cells in the further columns of the candidates, by name."""
+        titles = self._columns.labels.items()
+        return {name: cells[self.positions[title]] for name, title in titles if title in self.positions}
+
+    @cached_property
+    def _candidates(self) -> CandidateFinder:
+        return CandidateFinder(self.problem.space, self._columns.labels)
 
     def fidelity(self, cells: Cells) -> Name:
         """The row's fidelity. Where the whole table has one, a row may repeat it, but not differ."""
@@ -225,69 +250,48 @@ class RowParser:
             raise unknown("fidelity", cell, (level.name for level in self.problem.fidelities))
         return found[0]
 
-    def _outputs(self, cells: Cells) -> dict[str, float]:
+    def _outputs(self, cells: Cells) -> dict[str, Any]:
         """The row's outputs that are not blank. NaN stands for a cell that tells of a failure.
 
         A boolean is 1 or 0 under a limit, and a failure for an objective.
         """
-        positions = {name: self.positions[name] for name in self.problem.outputs if name in self.positions}
+        positions = {name: self.positions[name] for name in self._columns.outputs if name in self.positions}
         further = {name: position for name, position in self._further.items() if is_number(cells[position])}
         read = {name: self._output(cells, name, position) for name, position in (positions | further).items()}
-        return {name: float(value) for name, value in read.items() if value is not None}
+        return {n: v if isinstance(v, list) else float(v) for n, v in read.items() if v is not None}
 
-    def _output(self, cells: Cells, name: str, position: int) -> float | None:
-        cell = cells[position]
+    def _output(self, cells: Cells, name: str, position: int) -> Any:
+        cell, may_be_list = cells[position], name in self.problem.formulas.lists
         if isinstance(cell, str | bool) and (flag := parse_boolean(str(cell))) is not None:
             return math.nan if name in self.problem.objectives else flag
         try:
-            return self._number(cells, position)
+            return self._number(cells, position, may_be_list)
         except InputError as error:
-            raise InputError(
-                str(error) + " If the run failed, write failed." * (not is_number(cell))
-            ) from None
+            hint = " A list goes in brackets, as [0.5, 1.25]." * (may_be_list and not is_list(cell))
+            hint += " If the run failed, write failed." * (not is_number(cell))
+            raise InputError(f"{error}{hint}") from None
 
-    def _quote(self, cells: Cells, position: int) -> str:
-        return f"{self._raw_table.header[position].strip()} is {str(cells[position]).strip()[:80]!r}"
+    def _gradient(self, cells: Cells) -> dict[str, Any]:
+        """The row's derivatives, from a column for each or one for all. A blank or NaN is one not given."""
+        gradient: dict[str, Any] = {}
+        for position, (output, name) in self._gradients.items():
+            cell = cells[position]
+            if name:
+                if (slope := self._number(cells, position, or_list=True)) is not None and is_finite(slope):
+                    gradient.setdefault(output, {})[name] = slope if isinstance(slope, list) else float(slope)
+            elif isinstance(cell, Mapping) or str(cell).lstrip().startswith("{"):
+                try:
+                    answer = {"value": 0, GRADIENT: parse_json(cell) if isinstance(cell, str) else cell}
+                except ValueError:
+                    raise InputError(
+                        f"{self._quote(cells, position)}, which is no JSON. Correct it."
+                    ) from None
+                gradient |= read_outputs(answer, ["value"]).get(GRADIENT, {})
+        return gradient
 
-    def stderr(self, cells: Cells, outputs: dict[str, float]) -> dict[str, float]:
+    def stderr(self, cells: Cells, outputs: dict[str, Any]) -> dict[str, float]:
         errors = {name: self.amount(cells, STDERR + name) for name in outputs}
         return {name: error for name, error in errors.items() if error is not None}
-
-    def amount(self, cells: Cells, name: str) -> float | None:
-        number = self.number(cells, name)
-        if number is None or not math.isfinite(number):
-            return None
-        return positive(f"column {name!r}", number, or_zero=True)
-
-    def value(self, cells: Cells, name: str, variable: Variable) -> Any:
-        cell = cells[self.positions[name]]
-        if isinstance(variable, Categorical):
-            found = self._choices[name].matches(cell)
-            if len(found) > 1:
-                raise InputError(
-                    f"column {name!r} holds {cell!r}, which may be {' or '.join(map(repr, found))}. Spell it "
-                    f"as one of them, or rename one choice."
-                )
-            if not found:
-                raise Unusable(f"{name} = {cell!r:.80} is not among its choices")
-            return found[0]
-        number = self.number(cells, name)
-        if number is None or math.isnan(number):
-            raise Unusable(f"{name} has no value")
-        if not variable.low <= number <= variable.high:
-            raise Unusable(f"{name} = {number:.15g} is out of bounds")
-        if isinstance(variable, Integer):
-            whole(f"variable {name!r}: its value", number)
-        try:
-            return variable.clean(number)
-        except InputError:
-            raise Unusable(f"{name} = {number:.15g} is not among its steps") from None
-
-    def _number(self, cells: Cells, position: int | None) -> float | None:
-        try:
-            return None if position is None else self._numbers.read(cells[position], position)
-        except InputError as error:
-            raise InputError(f"column {self._raw_table.header[position or 0].strip()!r} {error}") from None
 
     def _refuse_headings(self, cells: Cells, first: bool) -> None:
         """Raise `Unusable` if a row without numbers repeats the header, or seems to give units."""
@@ -309,9 +313,8 @@ class RowParser:
             if f"trial.{name}" in header:
                 used.discard(self.positions.get(name, -1))
                 self.positions[name] = header.index(f"trial.{name}")
-        first = min(
-            (self.positions[name] for name in self.problem.outputs if name in self.positions), default=0
-        )
+        named = [*self.problem.outputs, *self._simulated]
+        first = min((self.positions[name] for name in named if name in self.positions), default=0)
         further = {}
         for position in range(first, self.positions[ID]):
             echoed = header[position].removeprefix("output.")
@@ -323,3 +326,22 @@ class RowParser:
             if title.removeprefix(STDERR) in further.keys() - {title}
         }
         return further
+
+    def _gradient_columns(self) -> dict[int, tuple[str, str]]:
+        """By position, each derivative's output and variable. Both are empty for a whole gradient."""
+        header, used = self._raw_table.header, {*self.positions.values(), *self._further.values()}
+        titles = {p: title.strip().removeprefix("trial.") for p, title in enumerate(header) if p not in used}
+        if not (
+            titles := {p: title for p, title in titles.items() if plain(title).split(".")[0] == GRADIENT}
+        ):
+            return {}
+        outputs = [*self._columns.outputs, *self.problem.derived, *self._further]
+        known = {gradient_title(*p): p for p in itertools.product(outputs, self.problem.space.variables)}
+        names = Names(known := known | {GRADIENT: ("", "")})
+        found = {position: names.match(title) for position, title in titles.items()}
+        if others := [repr(header[position]) for position, title in found.items() if title is None]:
+            logger.warning(
+                "These columns are not read, as they are no gradient.OUTPUT.VARIABLE of this problem: %s.",
+                listed(others, 8),
+            )
+        return {position: known[title] for position, title in found.items() if title}

@@ -23,6 +23,8 @@ logger = logging.getLogger(__name__)
 
 #: The header lies within this many rows from the top.
 HEADER_WITHIN = 100
+#: What follows the title of a column that takes the rest of the lists in the one before it.
+CONTINUED = " (continued)"
 _DELIMITERS = ",;\t|"
 _NESTED = {"x": "", "outputs": "", "fidelity": knob_column(""), "stderr": STDERR}
 
@@ -43,12 +45,19 @@ class RawTable:
     @classmethod
     def of(cls, header: Sequence[Any], lines: Iterable[Line]) -> "RawTable":
         check_shape(0, len(header))
-        rows: list[Line] = []
+        rows: list[Any] = []
         for number, cells in lines:
             if any(map(_filled, cells)):
                 rows.append((number, [*cells[: len(header)], *[None] * (len(header) - len(cells))]))
                 check_shape(len(rows), len(header))
-        return cls(titles(header), rows)
+        names = titles(header)
+        for place in reversed(range(1, len(names))):
+            if names[place] == names[place - 1].removesuffix(CONTINUED) + CONTINUED:
+                del names[place]
+                for _, own in rows:
+                    if _filled(rest := own.pop(place)):
+                        own[place - 1] = f"{own[place - 1]}{rest}"
+        return cls(names, rows)
 
 
 def check_shape(rows: int, columns: int) -> None:
@@ -71,7 +80,7 @@ def from_text(text: str, columns: Titles) -> RawTable:
         check_shape(text.rstrip().count("\n") - HEADER_WITHIN, 0)
     start = "".join(line for line in text[: 2**16].split("\n") if not _is_remark(line))
     if re.match(r'\s*(\[\s*)*\{\s*["}]', start):
-        return from_records(_json_records(text))
+        return from_records(_json_records(text), columns)
     return _from_delimited(text, columns)
 
 
@@ -104,7 +113,7 @@ def _json(text: str, row: int) -> Any:
         raise InputError("a number has thousands of digits. Correct it.") from None
 
 
-def from_records(records: Iterable[tuple[int, Any]]) -> RawTable:
+def from_records(records: Iterable[tuple[int, Any]], columns: Titles) -> RawTable:
     """Make a table from dicts by column name. Variables may lie under `x`, and outputs under `outputs`."""
     flat: list[tuple[int, dict[str, Any]]] = []
     header: dict[str, None] = {}
@@ -115,7 +124,8 @@ def from_records(records: Iterable[tuple[int, Any]]) -> RawTable:
         for key, prefix in _NESTED.items():
             if isinstance(record.get(key), Mapping):
                 cells = {n: v for n, v in cells.items() if v is not record[key]}
-                cells = {f"{prefix}{name}": value for name, value in record[key].items()} | cells
+                renamed = columns.labels if key == "x" else {}
+                cells = {f"{prefix}{renamed.get(n, n)}": value for n, value in record[key].items()} | cells
         header |= dict.fromkeys(cells)
         flat.append((number, cells))
         check_shape(len(flat), len(header))

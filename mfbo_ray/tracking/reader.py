@@ -13,13 +13,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError
 from mfbo_ray.problem.fidelities import knob_column
 from mfbo_ray.problem.parsing import expanded
+from mfbo_ray.problem.trial import GRADIENT
 from mfbo_ray.storage.redaction import redact, scrub
 from mfbo_ray.storage.tracking_uri import choose_store
-from mfbo_ray.tables.columns import ERROR, ID, STATUS, STDERR
+from mfbo_ray.tables.columns import ERROR, ID, STATUS, STDERR, Columns
 from mfbo_ray.tracking.schema import key
 
 _ID = r"(?P<run>[0-9a-f]{32})"
@@ -94,7 +94,7 @@ def _in_file(path: Path, run: str | None) -> MlflowRun:
     return MlflowRun(f"sqlite:///{path.name}", run, path.parent)
 
 
-def read(run: MlflowRun, problem: Problem) -> Iterator[tuple[int, dict[str, Any]]]:
+def read(run: MlflowRun, columns: Columns) -> Iterator[tuple[int, dict[str, Any]]]:
     """A record for each trial, under the names that `export` gives."""
     reader = subprocess.run(
         [sys.executable, "-P", "-m", "mfbo_ray.tracking.reader_process"],
@@ -108,21 +108,19 @@ def read(run: MlflowRun, problem: Problem) -> Iterator[tuple[int, dict[str, Any]
     if reader.returncode:
         cause = scrub(reader.stderr.strip().rpartition("\n")[2], run.store)
         raise InputError(f"cannot read the run from MLflow at {redact(run.store)}: {cause:.600}")
-    knobs = map(knob_column, problem.range.knobs if problem.range else ())
-    wanted = [
-        *problem.space.variables,
-        *knobs,
-        *problem.outputs,
-        *(STDERR + name for name in problem.outputs),
-    ]
+    problem = columns.problem
+    inputs = [*problem.space.variables, *columns.labels.values(), *map(knob_column, columns.knobs)]
+    wanted = [*inputs, *problem.derived, *columns.outputs, *(STDERR + name for name in columns.outputs)]
     names = {key(name): name for name in wanted}
     trials = json.loads(reader.stdout.strip().rpartition("\n")[2])
+    for trial in trials:
+        metrics = {names.get(name, name): value for name, value in trial["metrics"].items()}
+        trial["own"] = {name: value for name, value in metrics.items() if name.startswith("trial.")}
+        trial.setdefault("outputs", {n: v for n, v in metrics.items() if n not in trial["own"]})
     # As in an export: the inputs, the outputs, then the trial's own columns.
-    metrics = dict.fromkeys([*map(key, problem.outputs), *(name for t in trials for name in t["metrics"])])
-    own = [name for name in metrics if name.startswith("trial.")]
+    outputs = dict.fromkeys([*problem.formulas.simulated, *(name for t in trials for name in t["outputs"])])
     for number, trial in enumerate(trials, start=1):
-        cells = trial["params"] | {name: trial["metrics"].get(name) for name in metrics if name not in own}
-        cells |= {name: trial["tags"].get(name) for name in (ID, STATUS, ERROR)}
-        cells |= {name: trial["metrics"].get(name) for name in own}
-        cells |= {f"output.{n}": trial["metrics"].get(n) for n in trial["params"] if n in metrics}
-        yield number, {names.get(name, name): value for name, value in (cells | trial["params"]).items()}
+        cells = {names.get(name, name): value for name, value in trial["params"].items()}
+        cells |= {f"output.{n}" if n in cells else n: trial["outputs"].get(n) for n in outputs}
+        cells |= {name: trial["tags"].get(name) for name in (ID, STATUS, ERROR)} | trial["own"]
+        yield number, cells | {f"trial.{GRADIENT}": trial.get(GRADIENT)}

@@ -2,15 +2,18 @@
 
 import json
 import sys
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from mlflow import MlflowClient
 from mlflow.entities import Run
+from mlflow.exceptions import MlflowException
 
 from mfbo_ray.problem.errors import InputError
 from mfbo_ray.problem.input_limits import MOST_ROWS, check_count
-from mfbo_ray.tracking.schema import CAMPAIGN_TAG, TRIAL_TAG
+from mfbo_ray.tracking.schema import CAMPAIGN_TAG, OUTPUTS, OUTPUTS_TAG, TRIAL_TAG
 
 _PARENT_TAG = "mlflow.parentRunId"
 
@@ -54,7 +57,24 @@ def trials_of(store: str, run_id: str | None) -> list[dict[str, Any]]:
             trials[int(run.data.tags[TRIAL_TAG])] = run
     if not trials:
         raise InputError("this run has no trials of mfbo-ray under it. Give a campaign's run.")
-    return [trials[number].data.to_dictionary() for number in sorted(trials)]
+    return [trials[n].data.to_dictionary() | _attached(client, trials[n]) for n in sorted(trials)]
+
+
+def _attached(client: MlflowClient, run: Run) -> dict[str, Any]:
+    """A trial's outputs and gradient, if they are in a file. That is written before the run ends."""
+    if OUTPUTS_TAG not in run.data.tags:
+        return {}
+    if run.info.status == "RUNNING":
+        return {"outputs": {}}
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            file = client.download_artifacts(run.info.run_id, OUTPUTS, folder)
+        except (MlflowException, OSError) as error:
+            raise InputError(
+                f"trial {run.data.tags[TRIAL_TAG]} has lost its {OUTPUTS}. Give the campaign's folder "
+                f"as data instead. ({error})"
+            ) from None
+        return json.loads(Path(file).read_text("utf-8"))
 
 
 def main() -> None:

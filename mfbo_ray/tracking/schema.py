@@ -11,12 +11,16 @@ from mfbo_ray.problem import pareto
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.fidelities import family, knob_columns
 from mfbo_ray.problem.formatting import answer, cautions, printable
+from mfbo_ray.problem.match import Match
 from mfbo_ray.problem.result import ReferencePoint, is_verified
-from mfbo_ray.problem.trial import Trial
+from mfbo_ray.problem.trial import GRADIENT, Trial
+from mfbo_ray.problem.trial_table import slopes_of, titled
 from mfbo_ray.storage.campaign_state import Campaign
 
 CAMPAIGN_TAG, TRIAL_TAG = "mfbo.campaign", "trial.id"
 STATUSES = {"running": "RUNNING", "done": "FINISHED", "failed": "FAILED", "cancelled": "KILLED"}
+#: The artifact of a trial that has lists or a gradient, and the tag that says it has one.
+OUTPUTS, OUTPUTS_TAG = "outputs.json", "trial.outputs"
 LONGEST_VALUE = 5000
 _CODE = "    "
 
@@ -26,11 +30,12 @@ Point = tuple[str, float, int, int]
 
 @dataclass
 class Entries:
-    """The parameters, tags and metrics to log to one MLflow run."""
+    """The parameters, tags, metrics and text files to log to one MLflow run."""
 
     params: dict[str, str] = field(default_factory=dict)
     tags: dict[str, str] = field(default_factory=dict)
     metrics: list[Point] = field(default_factory=list)
+    files: dict[str, str] = field(default_factory=dict)
 
 
 def key(name: str) -> str:
@@ -58,10 +63,10 @@ def _texts(values: Mapping[str, Any]) -> dict[str, str]:
     }
 
 
-def trial_entries(trial: Trial, asked: float) -> Entries:
+def trial_entries(problem: Problem, trial: Trial, asked: float) -> Entries:
     tags = {f"trial.{name}": getattr(trial, name) for name in ("status", "origin", "node", "error")}
     params = {
-        **{n: str(v) for n, v in trial.x.items()},
+        **{n: str(v) for n, v in titled(problem, trial.x).items()},
         "fidelity": trial.fidelity,
         **knob_columns(trial.fidelity),
     }
@@ -70,8 +75,12 @@ def trial_entries(trial: Trial, asked: float) -> Entries:
         own = {"trial.cost": trial.cost, "trial.seconds": trial.seconds}
         own |= {f"trial.stderr.{name}": error for name, error in trial.stderr.items()}
         values = {**{f"output.{n}" if n in own else n: v for n, v in trial.numbers.items()}, **own}
+        values = {name: s for name, s in slopes_of(trial).items() if not isinstance(s, list)} | values
         when = milliseconds(trial.finished or asked)
         entries.metrics = [(key(name), value, when, 0) for name, value in values.items() if value is not None]
+    if trial.gradient or any(isinstance(value, list) for value in trial.outputs.values()):
+        entries.files[OUTPUTS] = json.dumps({"outputs": trial.outputs, GRADIENT: trial.gradient})
+        entries.tags[OUTPUTS_TAG] = OUTPUTS
     return entries
 
 
@@ -84,9 +93,11 @@ def settings_entries(campaign: Campaign) -> Entries:
     settings |= {f"strategy.{part}": choice for part, choice in campaign.settings["strategy"].items()}
     problem_schema = campaign.problem_schema
     params = {"problem": problem_schema["name"], **settings}
-    for kind in ("variables", "knobs", "objectives", "constraints", "reference", "uncertain"):
+    for kind in ("variables", "knobs", "objectives", "constraints", "derived", "reference", "uncertain"):
         params |= {f"{kind}.{name}": table for name, table in problem_schema.get(kind, {}).items()}
     params |= {f"known.{number}": rule for number, rule in enumerate(problem_schema.get("known", []))}
+    params |= {f"objectives.{name}": _in_short(match) for name, match in campaign.problem.matches.items()}
+    params["candidates"] = campaign.problem.candidates and campaign.problem.space.size
     params["robust"] = problem_schema.get("robust")
     params |= {
         f"fidelities.{family(fidelity['name'])}": fidelity for fidelity in problem_schema["fidelities"]
@@ -95,6 +106,11 @@ def settings_entries(campaign: Campaign) -> Entries:
     return Entries(
         _texts(params), _texts(tags | {"directory": str(campaign.directory), "stop_reason": "running"})
     )
+
+
+def _in_short(match: Match) -> str:
+    span = f" from {min(match.at):g} to {max(match.at):g}" if match.at else ""
+    return f"match of {len(match.values)} {'weighted ' * bool(match.weights)}values{span}"
 
 
 def ending_entries(campaign: Campaign) -> Entries:

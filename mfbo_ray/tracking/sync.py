@@ -195,7 +195,7 @@ class MlflowSync:
 
     def _write(self, number: int) -> None:
         trial, asked, status = self.campaign.trials[number], self.campaign.asked[number], self._status(number)
-        entries = schema.trial_entries(trial, asked)
+        entries = schema.trial_entries(self.campaign.problem, trial, asked)
         if number in self._runs:
             run_id = self._runs[number][0]
             entries.tags[PARENT_TAG] = self._parent
@@ -208,6 +208,8 @@ class MlflowSync:
         if self._runs.get(number, (None, None))[1] == "RUNNING":
             entries.params = {}
         log(self._client, run_id, entries)
+        for name, text in entries.files.items():
+            self._attach(run_id, name, text)
         if status != "RUNNING":
             self._client.set_terminated(run_id, status, schema.milliseconds(trial.finished or asked))
         elif number in self._runs:
