@@ -1,6 +1,7 @@
 """Expected improvement (the review's Eq. 39), in the log form of Ament et al. 2023."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +10,13 @@ import torch
 from scipy.special import erfcx
 from torch import Tensor
 
-from mfbo_ray.acquisition.base import Pointwise
+from mfbo_ray.acquisition.base import Pointwise, Score, log_mean
 from mfbo_ray.acquisition.belief import Belief
 from mfbo_ray.problem.variables import Array
+from mfbo_ray.surrogates.base import PosteriorView
+from mfbo_ray.surrogates.composite import samples_of
+
+_BLUR = 0.3  # Of the samples' deviation. It is about Silverman's bandwidth for a few dozen.
 
 
 def _log_h(z: Array) -> tuple[Array, Array]:
@@ -69,4 +74,20 @@ class Improvement(Pointwise):
 
 @dataclass(frozen=True)
 class ExpectedImprovement(Improvement):
-    """Log EI at the target, times the probability of feasibility; that alone until something is feasible."""
+    """Log EI at the target, times the probability of feasibility; that alone until something is feasible.
+
+    For a formula of outputs or a match, it is a mean over samples of them (Astudillo and Frazier 2019). Each
+    sample is blurred a little, so that the score still has a slope where none improves.
+    """
+
+    def merit(self, belief: Belief, rng: np.random.Generator) -> Score:
+        gaussian, incumbent = super().merit(belief, rng), belief.incumbent
+        assert incumbent is not None
+
+        def score(views: Sequence[PosteriorView], level: int = belief.target) -> Tensor:
+            if level != belief.target or (samples := samples_of(views[0])) is None:
+                return gaussian(views, level)
+            blur = (_BLUR**2 * samples.var(0, correction=0) + 1e-10).expand_as(samples)
+            return log_mean(log_expected_improvement(samples, blur, incumbent), 0)
+
+        return score

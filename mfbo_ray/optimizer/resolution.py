@@ -65,6 +65,7 @@ def _default_acquisition(problem: Problem, batch: BatchRule | None) -> Acquisiti
     # Among many variables a model takes fine structure for noise, and EI then stays near its incumbent.
     noisy = problem.noisy or problem.space.dimension >= MANY
     augmented = AugmentedImprovement()
+    noisy &= not problem.is_composite(problem.objective)  # Only EI reads its samples.
     return augmented if noisy and (batch is None or batch.serves(augmented)) else ExpectedImprovement()
 
 

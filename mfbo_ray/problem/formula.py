@@ -125,7 +125,7 @@ class Formula:
         """Refuse a comparison of a variable with a value that is none of its `choices`, as a typo gives."""
         for node in ast.walk(self.condition):
             sides = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
-            for name, other in itertools.permutations(sides):
+            for name, other in itertools.permutations(sides, 2):
                 own = choices.get(name.id) if isinstance(name, ast.Name) else None
                 if (
                     own

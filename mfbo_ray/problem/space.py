@@ -123,11 +123,16 @@ class Space:
             values[coordinates == unit] = value
         return values
 
-    def snap(self, units: Array) -> Array:
-        """Move each row of `units` (n, d) to the nearest design that keeps the equalities."""
+    def snap_axes(self, units: Array) -> Array:
+        """Move each coordinate of `units` (n, d) to the nearest value of its variable."""
         snapped = np.clip(units, 0, 1)
         for axis, variable in self._discrete:
             snapped[:, axis] = variable.snap(snapped[:, axis])
+        return snapped
+
+    def snap(self, units: Array) -> Array:
+        """Move each row of `units` (n, d) to the nearest design that keeps the equalities."""
+        snapped = self.snap_axes(units)
         if tied := self.equalities:
             axes = [self._axes.get(name, 0) for name in tied.names]
             movable = tied.real & self.active(snapped)[:, axes]

@@ -50,6 +50,11 @@ class _Variable:
         parts = [f"{f.name}={getattr(self, f.name)!r}" for f in sorted(given, key=lambda f: bool(f.kw_only))]
         return f"{type(self).__name__}({', '.join(parts)})"
 
+    @property
+    def gap(self: Any) -> float:
+        """The distance between neighbouring values, in unit coordinates."""
+        return 1 / self.size
+
     def _settle_default(self: Any, first: Any, none_is_a_value: bool = False) -> None:
         unset = self.default is ... or (self.default is None and not none_is_a_value)
         if self.when is None and not unset:
@@ -343,6 +348,10 @@ class Ordinal(Categorical):
     @property
     def high(self) -> Any:
         return self.choices[-1]
+
+    @property
+    def gap(self) -> float:
+        return float(np.diff(self._positions).max(initial=0))
 
     def index(self, unit: Any) -> Any:
         return np.searchsorted((self._positions[1:] + self._positions[:-1]) / 2, unit)

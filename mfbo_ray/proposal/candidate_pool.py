@@ -46,7 +46,7 @@ def perturbed_candidates(
     """Designs near `parents`, at distances from a thousandth of the box to a third."""
     origins = parents[rng.integers(len(parents), size=count)]
     scales = 10 ** rng.uniform(-3, -0.5, (count, 1))
-    cells = np.array([0.5 / v.size for v in space.free.values()])
+    cells = np.array([0.5 * v.gap for v in space.free.values()])
     steps = np.maximum(scales * (box.high - box.low), cells) * rng.standard_normal(origins.shape)
     units = origins + steps * (_some_axes(space, count, rng) & space.ordered)
     switched = ~space.ordered & (rng.random(units.shape) < 0.5 / max((~space.ordered).sum(), 1))

@@ -42,7 +42,7 @@ def domain_of(problem: Problem) -> Domain:
 @former_names(leaders="best_points", mute="missing_outputs")
 @dataclass(frozen=True)
 class Dataset:
-    """The training data: a row for each trial, and a column of `values` and `errors` for each output.
+    """The training data: a row for each trial, and a column of `values` and `errors` for each quantity.
 
     Objectives are negated where needed, so that lower is better. A failed trial's values are NaN, and
     so are those that a cheap run did not give.
@@ -62,7 +62,7 @@ class Dataset:
 
     @classmethod
     def none(cls, problem: Problem) -> "Dataset":
-        outputs = np.zeros((0, len(problem.outputs)))
+        outputs = np.zeros((0, len(problem.quantities)))
         return cls(
             problem, np.zeros((0, problem.space.dimension + 1)), outputs, outputs, (), np.zeros(0, dtype=bool)
         )
@@ -74,7 +74,7 @@ class Dataset:
         """A copy with a row more for each of the trials, which lie at `points`."""
         if not trials:
             return self
-        errors = [[trial.stderr.get(name, 0.0) for name in self.problem.outputs] for trial in trials]
+        errors = [[trial.stderr.get(name, 0.0) for name in self.problem.quantities] for trial in trials]
         gradients = None
         if self.gradients is not None:
             gradients = np.concatenate([self.gradients, unit_gradients(self.problem, trials)])
@@ -106,6 +106,14 @@ class Dataset:
         return (np.isfinite(self.values).sum(1) > 0) & (self.penalties.sum(1) == 0)
 
     @cached_property
+    def simulated(self) -> Array:
+        """The columns of `values` that are no formula of others, and so say how well the levels agree."""
+        problem = self.problem
+        return self.values[
+            :, [n in problem.matches or not problem.is_composite(n) for n in problem.quantities]
+        ]
+
+    @cached_property
     def given(self) -> NDArray[np.bool_]:
         """(rows, outputs): the real results."""
         return self.usable[:, None] & ~np.isnan(self.values)
@@ -131,10 +139,10 @@ class Dataset:
         rows = start + np.flatnonzero(self.given[start:, output])
         values, errors = self._moderated if moderate else (self.values, self.errors)
         data = Observations(*map(tensor, (self.points[rows], values[rows, output], errors[rows, output])))
-        if self.gradients is None:
+        if self.gradients is None or output >= self.gradients.shape[1]:
             return data
         # A gradient is no longer that of a value which has been clipped or compressed.
-        wrong = [each.level for each in self.contradictions if each.output == self.problem.outputs[output]]
+        wrong = [each.level for each in self.contradictions if each.output == self.problem.quantities[output]]
         kept = (values[rows, output] == self.values[rows, output]) & ~np.isin(self.points[rows, -1], wrong)
         gradients = np.where(kept[:, None], self.gradients[rows, output], np.nan)
         return data if np.isnan(gradients).all() else replace(data, gradients=tensor(gradients))
@@ -150,22 +158,33 @@ class Dataset:
 
     @cached_property
     def _moderated(self) -> tuple[Array, Array]:
-        values, errors = moderated(self.problem, self.points, np.where(self.given, self.values, np.nan))
-        return values, np.hypot(self.errors, errors)
+        count, given = len(self.problem.outputs), np.where(self.given, self.values, np.nan)
+        values, errors = moderated(self.problem, self.points, given[:, :count])
+        errors = np.hypot(self.errors[:, :count], errors)
+        return np.hstack([values, given[:, count:]]), np.hstack([errors, self.errors[:, count:]])
 
-    def domain(self, output: int) -> Domain:
-        """What a model of one output is told.
+    def residuals(self, name: str, start: int = 0) -> tuple[NDArray[np.intp], Array]:
+        """The usable rows from `start` on that have a match's curve, and `Match.residuals` for each."""
+        match = self.problem.matches[name]
+        rows = start + np.flatnonzero(self.given[start:, self.problem.outputs.index(name)])
+        residuals = [match.residuals(self.trials[row].outputs[name]) for row in rows]
+        return rows, np.reshape(residuals, (len(rows), len(match.values)))
 
-        A limited output may have its long tail on either side. And where its levels are in the same units, a
-        cheap result far beyond the limit must count as that, however little the target's few results vary.
+    def domain(self, output: int, part: Observations | None = None) -> Domain:
+        """What a model of one output is told, or of a `part` of it, such as a component of its curves.
+
+        Unless it is an objective, it may have its long tail on either side. And where its levels are in the
+        same units, a cheap result far beyond a limit must count as that, however little the target's few
+        results vary.
         """
-        domain, rows = domain_of(self.problem), self.given[:, output]
+        domain = domain_of(self.problem)
         if self.gradients is not None:
             best = self.best_points(1, int(self.points[self.usable, -1].max(initial=0)))
             domain = replace(domain, focus=tuple(best[:, :-1].ravel().tolist()))
-        if output < len(self.problem.objectives):
+        if part is None and output < len(self.problem.objectives):
             return domain
-        points, values = self.points[rows], self.values[rows, output]
+        data = self.observations(output) if part is None else part
+        points, values = data.points.numpy(), data.values.numpy()
         levels = points[:, -1].clip(0).astype(int)
         low_tail = has_low_tail(values[levels == np.bincount(levels, minlength=1).argmax()])
         cheap = set(levels.tolist()) - {domain.target}

@@ -195,7 +195,9 @@ class CorrelationTest:
         most = int(np.clip(affordable, _PAIRS - 4 * hasty, _MOST_PAIRS))
         pairs = np.array([pair for pair in partners.items() if pair[1] is not None][:most])
         self._unpaired = [dataset.points[row, :-1] for row, other in partners.items() if other is None]
-        if any(_correlated(dataset.values[pairs[:count]], hasty) for count in range(_FIRST, len(pairs) + 1)):
+        if any(
+            _correlated(dataset.simulated[pairs[:count]], hasty) for count in range(_FIRST, len(pairs) + 1)
+        ):
             self._verdict = True
         elif len(pairs) == most or (len(pairs) >= _FIRST and len(partners) > 3 * most):
             self._verdict, self._unpaired = False, []

@@ -33,9 +33,14 @@ def initial_sizes(history: TrialHistory, levels: list[int], initial: Sizes | Non
         logs = np.log([history.costs.typical(level) for level in levels])
         cheap = sorted({cheap[0], cheap[int(np.abs(logs[:-1] - (2 * logs[0] + logs[-1]) / 3).argmin())]})
     sizes[-1] = max(1, int(min(max(3, dimension + 1), runs * _TARGET_SHARE if cheap else (runs + 1) / 3)))
+    # A random row of a table is seldom near the best, so there the model had better take over early.
+    listed = bool(cheap) and problem.space.rows is not None
+    sizes[-1], each = (min(sizes[-1], 3), 2) if listed else (sizes[-1], 10)
     for level in cheap:
         affordable = _CHEAP_SHARE * history.budget / len(cheap) / history.costs.typical(level)
-        sizes[level] = int(min(max(affordable + 1e-9, sizes[-1]), 10 * dimension, trials / 3 / len(cheap)))
+        sizes[level] = int(
+            min(max(affordable + 1e-9, sizes[-1]), max(each * dimension, 10), trials / 3 / len(cheap))
+        )
     for level, size in _chosen_sizes(problem, initial, [*cheap, history.target]).items():
         name = problem.fidelities[level].name
         sizes[level] = whole(f"initial size of {name!r}", size, least=0)

@@ -16,6 +16,7 @@ from mfbo_ray.acquisition.belief import Belief, FailureModel, OutcomeConstraint
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.variables import Array
 from mfbo_ray.proposal.candidate_pool import CandidatePool, local_minima
+from mfbo_ray.proposal.composition import Composition, Series
 from mfbo_ray.proposal.dataset import Dataset, domain_of
 from mfbo_ray.proposal.failures import failure_labels, failure_model
 from mfbo_ray.proposal.threads import one_thread
@@ -41,10 +42,15 @@ _SMALL, _GRACE = 200, 0.5
 
 @dataclass(frozen=True)
 class _Fit:
-    """Posteriors given `dataset`, last refitted when there was only `tuned_on`."""
+    """Posteriors given `dataset`, last refitted when there was only `tuned_on`.
+
+    `fitted` has one for each series of the `composition`, and `outputs` one for each objective and limit.
+    """
 
     dataset: Dataset
     tuned_on: Dataset
+    composition: Composition
+    fitted: list[Posterior]
     outputs: list[Posterior]
     success: OutcomeConstraint | None
     candidates: CandidatePool | None = None
@@ -75,11 +81,6 @@ class ModelManager:
     def __getstate__(self) -> dict[str, Any]:
         """A copy leaves out a refit that is under way, and starts its own."""
         return vars(self) | {"_job": None}
-
-    @property
-    def outputs(self) -> list[Posterior]:
-        assert self._fit is not None
-        return self._fit.outputs
 
     @property
     def candidates(self) -> CandidatePool:
@@ -127,8 +128,9 @@ class ModelManager:
             return False
         if self.dataset.contradictions - fit.dataset.contradictions:
             return False
-        for output, posterior in enumerate(fit.outputs):
-            data = self._observations(self.dataset, output, seen)
+        for posterior, data in zip(
+            fit.fitted, self._observations(fit.composition, self.dataset, seen), strict=True
+        ):
             if not (posterior.warp.apply(data.values, levels_of(data.points))[0].abs() < _SURPRISE).all():
                 return False
         return True
@@ -139,14 +141,20 @@ class ModelManager:
             return fit
         if success is not None:
             success = replace(success, posterior=success.posterior.observe(dataset.successes(seen)))
-        outputs = [p.observe(self._observations(dataset, i, seen)) for i, p in enumerate(fit.outputs)]
-        return replace(fit, dataset=dataset, outputs=outputs, success=success)
+        new = self._observations(fit.composition, dataset, seen)
+        fitted = [posterior.observe(data) for posterior, data in zip(fit.fitted, new, strict=True)]
+        outputs = fit.composition.outputs(fit.tuned_on, self._domain, fitted)
+        return replace(fit, dataset=dataset, fitted=fitted, outputs=outputs, success=success)
 
     def _refit(self, dataset: Dataset, old: _Fit | None, pool: Array | None) -> _Fit:
         with one_thread():
-            outputs = [self._fit_output(dataset, i, old) for i in range(len(dataset.problem.outputs))]
+            composition = Composition.of(dataset)
+            previous = dict(zip(old.composition.series, old.fitted, strict=True)) if old else {}
+            pairs = zip(composition.series, self._observations(composition, dataset), strict=True)
+            fitted = [self._fit_series(dataset, series, data, previous.get(series)) for series, data in pairs]
+            outputs = composition.outputs(dataset, self._domain, fitted)
             success = None if dataset.usable.all() else self._fit_failures(dataset, old)
-            fit = _Fit(dataset, dataset, outputs, success)
+            fit = _Fit(dataset, dataset, composition, fitted, outputs, success)
             if pool is None:
                 return fit
             belief, space = self._belief(fit), dataset.problem.space
@@ -158,13 +166,15 @@ class ModelManager:
                 candidates.local_minima = local_minima(space, belief, sample[:, :-1])
             return replace(fit, candidates=candidates)
 
-    def _observations(self, dataset: Dataset, output: int, start: int = 0) -> Observations:
-        return dataset.observations(output, start, self._surrogate.moderates and not self._transform)
+    def _observations(self, composition: Composition, dataset: Dataset, start: int = 0) -> list[Observations]:
+        return composition.observations(dataset, start, self._surrogate.moderates and not self._transform)
 
-    def _fit_output(self, dataset: Dataset, output: int, old: _Fit | None) -> Posterior:
-        problem, data, domain = dataset.problem, self._observations(dataset, output), dataset.domain(output)
-        name, previous = problem.outputs[output], old.outputs[output] if old else None
-        if not self._transform:
+    def _fit_series(
+        self, dataset: Dataset, series: Series, data: Observations, previous: Posterior | None
+    ) -> Posterior:
+        problem, name, whole = dataset.problem, series.name, series.component is None
+        domain = dataset.domain(series.column, None if whole else data)
+        if not (self._transform and whole and name in problem.outputs):
             return _fit_safely(self._surrogate, data, domain, previous, name)
         first: OutputTransform = (
             GaussianCopula(data, domain)
@@ -187,12 +197,17 @@ class ModelManager:
     def _belief(self, fit: _Fit) -> Belief:
         problem, target = fit.dataset.problem, self._domain.target
         constraints = []
-        for name, limit in problem.constraints.items():
+        # An exact limit is kept as a known constraint. The search under uncertainty reports on every limit.
+        limits = {
+            n: c for n, c in problem.constraints.items() if problem.uncertain or n not in problem.exact_limits
+        }
+        for name, limit in limits.items():
             posterior = fit.outputs[problem.outputs.index(name)]
             bounds, _ = posterior.warp.apply(problem.sign(name) * tensor(limit.bounds), target)
             constraints.append(OutcomeConstraint(posterior, *sorted(bounds.tolist())))
-        names = [*problem.objectives, *problem.constraints]
-        missing = {(problem.outputs[output], level) for output, level in fit.dataset.missing_outputs()}
+        missing = [
+            fit.composition.missing_levels(fit.dataset, name) for name in [*problem.objectives, *limits]
+        ]
         objectives = fit.outputs[: len(problem.objectives)]
         return Belief(
             objectives[0],
@@ -201,9 +216,7 @@ class ModelManager:
             success=fit.success,
             others=tuple(objectives[1:]),
             reference=_reference(problem, objectives, target),
-            missing_outputs=frozenset(
-                (place, level) for name, level in missing for place, n in enumerate(names) if n == name
-            ),
+            missing_outputs=frozenset((place, level) for place, own in enumerate(missing) for level in own),
         )
 
 

@@ -68,6 +68,10 @@ class Additive(Search):
             raise InputError(
                 "it sets the surrogate's kernel. Use a built-in surrogate, and leave its kernel out."
             )
+        if problem.is_composite(problem.objective):
+            raise InputError(
+                "it needs a model of the objective itself, not of a formula or a match. Use 'global'."
+            )
         for name in (name for group in self.groups or () for name in group):
             if name not in list(problem.variables):
                 raise unknown("variable in groups:", name, problem.variables)

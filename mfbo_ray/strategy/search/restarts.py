@@ -122,8 +122,11 @@ class RestartingSelector(AcquisitionSelector):
 
     def _looks_additive(self) -> bool:
         dataset, surrogate = self.state.models.dataset, self.state.parts.surrogate
-        return takes_groups(surrogate) and looks_additive(
-            dataset.observations(0, moderate=surrogate.moderates), dataset.domain(0)
+        plain = not dataset.problem.is_composite(dataset.problem.objective)
+        return (
+            plain
+            and takes_groups(surrogate)
+            and looks_additive(dataset.observations(0, moderate=surrogate.moderates), dataset.domain(0))
         )
 
     def _settled(self, selection: Selection, closed: tuple[Basin, ...]) -> Basin | None:

@@ -102,8 +102,14 @@ class TrustRegion(Region):
         logs = np.log(lengthscales.clip(0.005, 2))
         half = self.length / 2 * np.exp(logs - logs[space.ordered].mean())
         # An integer can always reach its neighbours, and a category has none nearer than the rest.
-        half = np.where(space.ordered, np.maximum(half, [1 / v.size for v in space.free.values()]), 1)
-        low, high = space.snap(np.stack([centre - half, centre + half]))
+        half = np.where(space.ordered, np.maximum(half, [v.gap for v in space.free.values()]), 1)
+        # A variable that may become inactive can always reach its default.
+        defaults = [
+            v.encode(v.default) if v.when else own for v, own in zip(space.free.values(), centre, strict=True)
+        ]
+        low, high = space.snap_axes(
+            np.stack([np.minimum(centre - half, defaults), np.maximum(centre + half, defaults)])
+        )
         return Box(low, high, centre)
 
     def record(self, trial: Trial) -> None:
