@@ -11,7 +11,8 @@ from torch import Tensor
 
 from mfbo_ray.problem.array_expressions import as_number, evaluate_arrays
 from mfbo_ray.problem.definition import Problem
-from mfbo_ray.proposal.curve_components import CurveComponents
+from mfbo_ray.problem.variables import Array
+from mfbo_ray.proposal.curve_components import CurveComponents, least_squares_design
 from mfbo_ray.proposal.dataset import Dataset
 from mfbo_ray.surrogates.base import Domain, Observations, Posterior, tensor
 from mfbo_ray.surrogates.composite import CompositePosterior
@@ -93,6 +94,12 @@ class Composition:
                 CompositePosterior(operands, function, warp, domain, poor, missing, tensor(typical))
             )
         return outputs
+
+    def least_squares_designs(self, dataset: Dataset, fitted: Sequence[Posterior]) -> list[Array]:
+        """For each match, the design near the best result at which its predicted curve is nearest the data."""
+        problem, best = dataset.problem, dataset.best_points(1)[:, :-1]
+        scores = ([fitted[place] for place in self._places(problem, name)] for name in self.components)
+        return [least_squares_design(problem.space, own, x, len(problem.fidelities) - 1) for own in scores for x in best]
 
     def missing_levels(self, dataset: Dataset, name: str) -> set[int]:
         """The cheap levels that give nothing on which one of the problem's outputs rests."""

@@ -10,14 +10,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.optimize
 import torch
 from torch import Tensor
 
+from mfbo_ray.problem.space import Space
 from mfbo_ray.problem.variables import Array
+from mfbo_ray.surrogates.base import Posterior, at_level, tensor
 
 _SPARE, _FEWEST, _MOST = 3, 6, 12  # Components beyond one for each variable, and the bounds on their number.
 _RUNS = 128  # The best runs, from which the directions are taken.
 _NEGLIGIBLE = 1e-3  # Of the strongest direction.
+_STEP = 1e-4  # Of a finite difference, in unit coordinates.
 _FIRST = 16  # The first runs, whose gaps say what a large one is.
 
 
@@ -71,6 +75,31 @@ class CurveComponents:
     def _shortened(self, residuals: Array) -> Array:
         lengths = np.linalg.norm(residuals, axis=1, keepdims=True) / self.knee + 1e-300
         return residuals * (np.arcsinh(lengths) / lengths)
+
+
+def least_squares_design(space: Space, scores: Sequence[Posterior], start: Array, target: int) -> Array:
+    """The design near `start` at which the means of a curve's `scores` are least, by Gauss–Newton steps.
+
+    A gap's valleys are too narrow for the few steps that an acquisition is given.
+    """
+    free = np.flatnonzero(space.active(start[None])[0] & [v.size == np.inf for v in space.free.values()])
+
+    def means(rows: Array) -> Array:
+        units = np.tile(start, (len(rows), 1))
+        units[:, free] = rows
+        points = at_level(tensor(space.snap(units) if space.equalities else units), target)
+        return np.array([posterior.warp.invert(posterior.mean(points), target).numpy() for posterior in scores])
+
+    def jacobian(row: Array) -> Array:
+        ahead, behind = np.split(means(row + _STEP * np.vstack([np.eye(len(row)), -np.eye(len(row))])), 2, axis=1)
+        return (ahead - behind) / (2 * _STEP * size)
+
+    design, size = start.copy(), np.linalg.norm(means(start[None, free])) or 1
+    if len(free):
+        design[free] = scipy.optimize.least_squares(
+            lambda row: means(row[None])[:, 0] / size, start[free].clip(0, 1), jacobian, (0, 1), max_nfev=12
+        ).x
+    return design
 
 
 def _unit(rows: Array) -> Array:

@@ -89,7 +89,7 @@ class Maximizer:
         #: The pool under the belief at the start of the batch.
         self.views = self._pool.views(belief.posteriors)
         if self._space.rows is None:
-            self._renew(settled, self._parents(settled, dataset))
+            self._renew(settled, self._parents(settled, dataset, state.models.least_squares_designs()))
 
     @property
     def designs(self) -> Tensor:
@@ -174,8 +174,8 @@ class Maximizer:
         self._pool.renew(self._box, parents, count, rng, rework)
         self._close_forbidden()
 
-    def _parents(self, settled: Belief, dataset: Dataset) -> Array:
-        """The designs to perturb: the best at the target, recent ones with a good mean, and local minima."""
+    def _parents(self, settled: Belief, dataset: Dataset, fits: list[Array]) -> Array:
+        """What to perturb: the best designs at the target, recent ones with a good mean, local minima and `fits`."""
         recent = dataset.points[dataset.usable][-64:, :-1]
         means = settled.objective.mean(at_level(tensor(recent), settled.target))
         promising = recent[torch.argsort(means)[:4].numpy()]
@@ -183,7 +183,9 @@ class Maximizer:
         if len(best) > 32:
             best = self._rng.choice(best, 32, replace=False)
         if len(minima := self._pool.local_minima):
-            minima = self._space.snap(self._region.place(self._rng.permutation(minima)[:2]))
+            minima = self._rng.permutation(minima)[:2]
+        if len(minima := np.vstack([minima, *fits])):
+            minima = self._space.snap(self._region.place(minima))
         return np.concatenate([best[:, :-1], promising, minima])
 
 

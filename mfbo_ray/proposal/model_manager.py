@@ -87,6 +87,11 @@ class ModelManager:
         assert self._fit is not None and self._fit.candidates is not None
         return self._fit.candidates
 
+    def least_squares_designs(self) -> list[Array]:
+        """For each match, the design that fits it best by the latest update's models."""
+        assert self._fit is not None
+        return self._fit.composition.least_squares_designs(self._fit.dataset, self._fit.fitted)
+
     def update(self, pool: Callable[[], Array] | None = None, patient: bool = True) -> Belief:
         """The belief given all of `dataset`. A refit projects the candidates that `pool` gives."""
 
