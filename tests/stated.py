@@ -13,7 +13,7 @@ from mfbo_ray.storage.journal import JournalWriter
 from mfbo_ray.storage.settings import Settings
 
 
-def decay(points=12, pairs=False, **match):
+def decay(points=12, pairs=False, slopes=True, **match):
     """A curve to match, at rate 1.5 and height 2. The cheap level lies too high."""
     times = np.linspace(0, 3, points)
 
@@ -21,7 +21,11 @@ def decay(points=12, pairs=False, **match):
         at = np.linspace(0, 3, points + 7) if pairs else times
         curve = x["height"] * np.exp(-x["rate"] * at) + 0.1 * (fidelity == "low")
         gradient = {"y [m]": {"height": np.exp(-x["rate"] * at)}, "end": {"rate": -3 * curve[-1]}}
-        return {"y [m]": np.c_[at, curve] if pairs else curve, "end": curve[-1], "gradient": gradient}
+        return {
+            "y [m]": np.c_[at, curve] if pairs else curve,
+            "end": curve[-1],
+            "gradient": gradient if slopes else {},
+        }
 
     objectives = {"y [m]": Match(2 * np.exp(-1.5 * times), at=times, **match)}
     return Problem({"rate": Real(0.5, 3), "height": Real(1, 3)}, LEVELS, evaluate, objectives=objectives)

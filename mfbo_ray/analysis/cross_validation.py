@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from mfbo_ray.analysis.fitted import Fitted, held_out
-from mfbo_ray.analysis.relevance import NOT_BINDING, foremost, roles_of
+from mfbo_ray.analysis.relevance import NOT_BINDING, foremost, leading, remark_on, roles_of
 from mfbo_ray.analysis.verdict import Gain, Verdict, is_exact, judge
 from mfbo_ray.problem.errors import listed
 from mfbo_ray.problem.formatting import aligned
@@ -66,12 +66,14 @@ class Diagnostics:
 
     In `fidelities`, the figures are the first objective's, and the verdicts follow from all objectives and
     binding limits. `outputs` has each output's own by name, binding limits first, and `omitted` names the
-    rest. A range's settings count as two fidelities, "cheap" and "target".
+    rest. A range's settings count as two fidelities, "cheap" and "target". A formula has no model, so its
+    operands stand in its place, and `remarks` says so.
     """
 
     fidelities: list[FidelityReport]
     outputs: dict[str, OutputReport] = field(default_factory=dict)
     omitted: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
         rows = [["output", "fidelity", "results", "error", "95% coverage", "correlation"]]
@@ -86,7 +88,12 @@ class Diagnostics:
         if self.omitted:
             notes.append(f"Left out, as they are not binding: {listed(self.omitted)}.")
         return "\n".join(
-            [*aligned(rows), *notes, *(each.verdict for each in self.fidelities if each.verdict)]
+            [
+                *aligned(rows),
+                *self.remarks,
+                *notes,
+                *(each.verdict for each in self.fidelities if each.verdict),
+            ]
         )
 
 
@@ -101,7 +108,7 @@ def diagnose(result: Result, surrogate: Any = "auto") -> Diagnostics:
         surrogate: The model, as in `Strategy`. The default is "auto".
     """
     first, roles, outputs = Fitted(result, surrogate), roles_of(result), {}
-    covered = foremost(roles, MOST_OUTPUTS)
+    covered = foremost(roles, MOST_OUTPUTS, first.objective)
     for name, role in roles.items():
         if name == first.objective:
             outputs[name] = cross_validate(first, role)
@@ -115,7 +122,7 @@ def diagnose(result: Result, surrogate: Any = "auto") -> Diagnostics:
 
 def diagnostics_of(result: Result, roles: dict[str, str], outputs: dict[str, OutputReport]) -> Diagnostics:
     """Judge each cheap fidelity on the `outputs` together. `roles` also has those that are left out."""
-    reports = list(outputs[result.problem.objective].fidelities)
+    reports = list(outputs[leading(result.problem)].fidelities)
     modelled = {name: own for name, own in outputs.items() if own.fidelities}
     unseen = [name for name, role in roles.items() if role != NOT_BINDING and name not in modelled]
     for group, (report, price) in enumerate(zip(reports[:-1], _prices(result), strict=False)):
@@ -123,7 +130,8 @@ def diagnostics_of(result: Result, roles: dict[str, str], outputs: dict[str, Out
             text, worthwhile, output = _overall(modelled, group, price)
             caveat = f" This takes no account of {listed(unseen, 5)}." if unseen else ""
             reports[group] = replace(report, verdict=text + caveat, worthwhile=worthwhile, decided_by=output)
-    return Diagnostics(reports, outputs, [name for name in roles if name not in outputs])
+    remarks = [remark for name in result.problem.outputs if (remark := remark_on(result.problem, name))]
+    return Diagnostics(reports, outputs, [name for name in roles if name not in outputs], remarks)
 
 
 def _overall(outputs: dict[str, OutputReport], group: int, price: float) -> Verdict:
@@ -143,7 +151,7 @@ def _overall(outputs: dict[str, OutputReport], group: int, price: float) -> Verd
         if (without := reports[name].error_without) is not None
     ]
     early = [name for name in matter if name in given and reports[name].error_without is None]
-    some = reports[(early or given or matter)[0]]
+    some = reports[(early or given or matter or list(reports))[0]]
     if not given or (early and all(gain.exact for gain in gains)):
         return Verdict(some.verdict)
     if not gains:

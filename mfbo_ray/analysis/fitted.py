@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfbo_ray.analysis.relevance import leading, modelled_for, remark_on
 from mfbo_ray.optimizer.resolution import resolve
 from mfbo_ray.optimizer.strategy import Strategy
 from mfbo_ray.problem.errors import InputError, unknown
@@ -38,21 +39,27 @@ class Fitted:
         result: A campaign's `Result`, with three finished trials or more.
         surrogate: The model, as in `Strategy`. The default is "auto".
         objective: The name of the objective or limited output to model. The default is the first objective.
+            A formula has no model: name one of its operands, of which the first is then the default.
     """
 
     def __init__(self, result: Result, surrogate: Any = "auto", objective: str | None = None) -> None:
         if not isinstance(result, Result):
             raise InputError(f"expected a Result, not {result!r}. For a campaign's folder, use load.")
         problem = result.problem
-        self.result, self.objective = result, objective or problem.objective
-        if self.objective not in problem.outputs:
-            raise unknown("objective", objective, problem.outputs)
+        self.result, self.objective = result, objective or leading(problem)
+        if self.objective not in problem.quantities:
+            raise unknown("objective", objective, problem.quantities)
+        if modelled_for(problem, self.objective) != [self.objective]:
+            example = next(iter(modelled_for(problem, self.objective)), leading(problem))
+            raise InputError(
+                f"{remark_on(problem, self.objective)} Give, for example, objective={example!r}."
+            )
         self.space, self.sign = problem.space, problem.sign(self.objective)
         self.model = resolve(Strategy(surrogate=surrogate), problem).surrogate
         self.names = list(problem.groups)
         done = [t for t in result.trials if t.status == "done"]
         points = [np.append(self.space.encode(t.x), problem.level(t.fidelity)) for t in done]
-        dataset, output = Dataset.none(problem).plus(done, points), problem.outputs.index(self.objective)
+        dataset, output = Dataset.none(problem).plus(done, points), problem.quantities.index(self.objective)
         raw, data = (dataset.observations(output, moderate=m) for m in (False, self.model.moderates))
         self.domain = dataset.domain(output)
         #: For each group, its results, whether the model has seen them or not.
@@ -73,14 +80,14 @@ class Fitted:
 
     def mean(self, units: Array) -> Array:
         """At the target, for each row of `units` (n, d)."""
-        target = self.domain.target
+        target, units = self.domain.target, self.space.with_defaults(units)
         with one_thread():
             mean, _ = self.posterior.warp.moments(*_moments(self.posterior, units, target), target)
         return self.sign * mean.numpy()
 
     def interval(self, units: Array) -> Array:
         """The low end, median and high end (3, n) of the 95% interval at the target, without noise."""
-        target = self.domain.target
+        target, units = self.domain.target, self.space.with_defaults(units)
         with one_thread():
             mean, variance = _moments(self.posterior, units, target)
         return self._own(
@@ -114,7 +121,8 @@ class Fitted:
             return self._own(held_out(self.model, self.domain, self.data, self.posterior).T)
 
     def _own(self, quantiles: Tensor) -> Array:
-        return self.sign * quantiles.numpy()[:: int(self.sign)]
+        values = self.sign * quantiles.numpy()[:: int(self.sign)]
+        return values.clip(0) if self.objective in self.result.problem.matches else values
 
 
 def _moments(posterior: Posterior, units: Array, level: int) -> tuple[Tensor, Tensor]:

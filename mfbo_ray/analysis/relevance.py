@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.penalties import losses_of
 from mfbo_ray.problem.result import Result
@@ -17,8 +18,28 @@ def slack(limit: Limit, value: float) -> float:
     return min(value - limit.bounds[0], limit.bounds[1] - value)
 
 
+def modelled_for(problem: Problem, output: str) -> list[str]:
+    """The numbers whose models stand for an output: itself, or a formula's operands, if it has any."""
+    return [output] if output in problem.matches else problem.formulas.operands(output)
+
+
+def remark_on(problem: Problem, output: str) -> str:
+    """A sentence on why an output is not modelled as others are. It is empty for one that is."""
+    if output in problem.matches:
+        return (
+            f"The model of {output} here is of its RMS gap alone. The search models the whole curve, so it "
+            f"may predict better, and gain more from a cheap fidelity."
+        )
+    if not problem.is_composite(output):
+        return ""
+    formula, operands = f"{output} = {problem.derived[output]}", modelled_for(problem, output)
+    if not operands:
+        return f"{formula} is exact, so it has no model."
+    return f"{formula} has no model of its own. It follows from what is modelled: {', '.join(operands)}."
+
+
 def roles_of(result: Result) -> dict[str, str]:
-    """The role of each output, in order of relevance.
+    """The role of each modelled number, in order of relevance. An operand has the first of its formulas'.
 
     A limit is binding if a target run that no feasible run beats breaks it, or comes near it. If nothing is
     feasible, and under uncertainty, that is any target run. Until the target has run, every limit may bind.
@@ -44,11 +65,20 @@ def roles_of(result: Result) -> dict[str, str]:
         roles[name] = BINDING if least < _NEAR * spread else NOT_BINDING
         margins[name] = min((slack(limit, t.numbers[name]) for t in answers), default=0) / (spread or 1)
     order = [BINDING, OBJECTIVE, NOT_BINDING]
-    return dict(sorted(roles.items(), key=lambda each: (order.index(each[1]), margins.get(each[0], 0))))
+    modelled: dict[str, str] = {}
+    for output in sorted(roles, key=lambda name: (order.index(roles[name]), margins.get(name, 0))):
+        for name in modelled_for(problem, output):
+            modelled.setdefault(name, roles[output])
+    return modelled
 
 
-def foremost(roles: dict[str, str], most: int) -> list[str]:
-    """The first `most` of the outputs, in their order, but with half of the places kept for objectives."""
+def leading(problem: Problem) -> str:
+    """The first objective, or if that is a formula, the first number that is modelled."""
+    return next(name for output in problem.outputs for name in modelled_for(problem, output))
+
+
+def foremost(roles: dict[str, str], most: int, *needed: str) -> list[str]:
+    """The first `most` outputs, in their order, but with the `needed`, and half the places for objectives."""
     kept = [name for name, role in roles.items() if role == OBJECTIVE][: most // 2]
-    kept = list(dict.fromkeys([*kept, *roles]))[:most]
+    kept = list(dict.fromkeys([*needed, *kept, *roles]))[:most]
     return [name for name in roles if name in kept]

@@ -5,19 +5,23 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import listed
 from mfbo_ray.problem.fidelities import label
 from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.pareto import is_within
 from mfbo_ray.problem.penalties import REMEDY
 from mfbo_ray.problem.result import Change, Estimate, Figure, Result
+from mfbo_ray.problem.space import Design
+from mfbo_ray.problem.trial import Trial
+from mfbo_ray.problem.trial_table import label_titles, titled
 
 #: What to do about a change of the solver's files, for messages.
 CHANGE_REMEDY = (
     "If those results still hold, say so with --accept-changes (in Python, accept_changes=True). If not, "
     "undo the change, or start in a new folder."
 )
-_FRONT_ROWS = 12
+_FRONT_ROWS, _LABELS = 12, 12
 
 
 def printable(text: str) -> str:
@@ -41,6 +45,22 @@ def bounds(limit: Limit) -> str:
     return f"{kept} with probability {number(limit.probability)}" if limit.probability else kept
 
 
+def cells_of(problem: Problem, x: Design, inactive: Any = "inactive") -> Design:
+    """A design under the titles of its columns, with a mark in place of each inactive variable's value."""
+    space = problem.space
+    return titled(problem, x) | {name: inactive for name in space.conditions if not space.is_active(name, x)}
+
+
+def formulas_of(problem: Problem, trial: Trial) -> dict[str, str]:
+    """As text, the value in a trial of each formula that has one."""
+    values = problem.formulas.values(trial.x, trial.fidelity, trial.outputs) | trial.outputs
+    return {
+        name: f"a list of {len(value)}" if isinstance(value := values[name], list) else number(value)
+        for name in problem.derived
+        if name in values
+    }
+
+
 def answer(result: Result) -> list[str]:
     """The lines that give the best design, the front or the estimate; or say why there is none."""
     if result.problem.uncertain:
@@ -53,10 +73,16 @@ def answer(result: Result) -> list[str]:
 def _best(result: Result) -> list[str]:
     problem, best = result.problem, result.best
     assert best is not None
-    others = {name: best.numbers[name] for name in problem.outputs[1:]}
+    formulas = {
+        name: text for name, text in formulas_of(problem, best).items() if name not in problem.matches
+    }
+    names = problem.quantities[problem.objective not in formulas :]
+    others = {name: number(best.numbers[name]) for name in names} | formulas
     return [
-        f"Best {problem.objective}: {number(best.value)} (trial {best.id}, at {label(best.fidelity)})",
-        *_values(best.x | others),
+        f"Best {_called(problem, problem.objective)}: {number(best.value)} "
+        f"(trial {best.id}, at {label(best.fidelity)})",
+        *_design(problem, best.x),
+        *(_output(problem, name, value) for name, value in others.items()),
         *([noise_remark(result)] if problem.noisy else []),
     ]
 
@@ -81,6 +107,10 @@ def cautions(result: Result) -> list[str]:
     if result.set_aside:
         trials = listed([f"trial {number}: {reason}" for number, reason in result.set_aside.items()], 5)
         lines.append(f"Set aside, and counted as failures by the model: {trials}. {REMEDY}")
+    if any(trial.gradient for trial in result.trials):
+        from mfbo_ray.problem.gradients import contradictions  # Slow to import.
+
+        lines += contradictions(result.problem, result.trials)
     if reference := result.problem.reference:
         beyond = sum(not is_within(result.problem, trial, reference) for trial in result.pareto)
         lines += [
@@ -109,13 +139,13 @@ def _nearest(result: Result) -> list[str]:
     if nearest is None:
         return lines
     forbidden = "" if problem.allows(nearest.x) else ", which breaks a known constraint"
-    lines += [f"Nearest to feasible: trial {nearest.id}{forbidden}", *_values(nearest.x)]
+    lines += [f"Nearest to feasible: trial {nearest.id}{forbidden}", *_design(problem, nearest.x)]
     for name in problem.outputs:
         value, limit = nearest.numbers[name], problem.constraints.get(name)
         miss = (
             limit and limit.excess(value) and f" (must be {bounds(limit)}: off by {limit.excess(value):.3g})"
         )
-        lines.append(f"  {name} = {number(value)}{miss or ''}")
+        lines.append(_output(problem, name, number(value)) + (miss or ""))
     return lines
 
 
@@ -124,8 +154,13 @@ def _front(result: Result) -> list[str]:
     problem, front = result.problem, result.pareto
     count = min(len(front), _FRONT_ROWS)
     shown = [front[round(row * (len(front) - 1) / max(count - 1, 1))] for row in range(count)]
-    names = [*problem.outputs, *(problem.variables if len(problem.variables) <= 6 else [])]
-    rows = [["trial", *names], *([str(t.id), *(number((t.numbers | t.x)[n]) for n in names)] for t in shown)]
+    names = [*problem.outputs, *list(label_titles(problem).values())[:2]]
+    names += problem.variables if len(problem.variables) <= 6 else []
+    cells = {t.id: t.numbers | cells_of(problem, t.x) for t in shown}
+    rows = [
+        ["trial", *names],
+        *([str(key), *(number(own.get(n)) for n in names)] for key, own in cells.items()),
+    ]
     reference = ", ".join(f"{name} = {number(value)}" for name, value in (result.reference or {}).items())
     return [
         f"Pareto front: {len(front)} design{'s' * (len(front) > 1)} at {label(problem.target.name)}"
@@ -140,7 +175,7 @@ def _estimate(result: Result) -> list[str]:
     if estimate is None:
         return ["No estimate yet: it is made when the campaign stops, and needs two finished target runs."]
     lines = [] if estimate.feasible else ["No design is expected to keep the limits. This one comes nearest."]
-    lines += [f"Estimate for {problem.objective}, {_figure(estimate)}", *_values(estimate.x)]
+    lines += [f"Estimate for {problem.objective}, {_figure(estimate)}", *_design(problem, estimate.x)]
     for name, figure in estimate.constraints.items():
         lines.append(f"  {name} (must be {bounds(problem.constraints[name])}), {_figure(figure)}")
     return [*lines, "These are the model's estimates over the uncertain inputs, not results of a run."]
@@ -151,5 +186,19 @@ def _figure(figure: Estimate | Figure) -> str:
     return f"{figure.statistic}: {number(figure.value)} ({interval})"
 
 
-def _values(values: dict[str, Any]) -> list[str]:
-    return [f"  {name} = {number(value)}" for name, value in values.items()]
+def _design(problem: Problem, x: Design) -> list[str]:
+    """A line for each of a candidate's first further columns, and for each variable."""
+    titles, space = label_titles(problem), problem.space
+    lines = [f"  {title} = {number(x.get(name))}" for name, title in list(titles.items())[:_LABELS]]
+    for name in (name for name in x if name not in titles):
+        lines.append(f"  {name} = {number(x[name])}" if space.is_active(name, x) else f"  {name} is inactive")
+    return lines
+
+
+def _output(problem: Problem, name: str, value: str) -> str:
+    formula = f" = {problem.derived[name]}" if name in problem.derived and name not in problem.matches else ""
+    return f"  {_called(problem, name)}{formula} = {value}"
+
+
+def _called(problem: Problem, name: str) -> str:
+    return f"RMS gap of {name}" if name in problem.matches else name

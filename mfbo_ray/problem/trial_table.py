@@ -24,7 +24,9 @@ def named_outputs(problem: Problem) -> list[str]:
 
 def label_titles(problem: Problem) -> dict[str, str]:
     """The title of each further column of the candidates: `candidate.NAME` if an output has its name."""
-    labels, titles = problem.space.labels, {}
+    labels, titles = problem.space.labels, dict[str, str]()
+    if not labels:
+        return titles
     taken = {*named_outputs(problem), *problem.derived, *(problem.range.knobs if problem.range else ())}
     for name in labels:
         title = name

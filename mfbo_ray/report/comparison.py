@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mfbo_ray.problem.errors import finite
 from mfbo_ray.problem.formatting import aligned, printable
-from mfbo_ray.report.style import COLOURS, legend, panels, plain
+from mfbo_ray.report.style import COLOURS, legend, panels, plain, quantity
 from mfbo_ray.storage.comparison import Comparison
 from mfbo_ray.storage.convergence import goal
 from mfbo_ray.tables.io import write_table
@@ -32,7 +32,7 @@ def plot_comparison(
             the values themselves.
     """
     problem, names = comparison.problem, [against] if isinstance(against, str) else against
-    objective, sign = plain(goal(problem)[0]), goal(problem)[1]
+    objective, sign = quantity(problem, goal(problem)[0]), goal(problem)[1]
     figure, axes = panels(len(names), 3, (7, 4.4) if len(names) == 1 else (5.2, 4.2))
     lines = {}
     for panel, name in zip(axes, names, strict=True):
@@ -47,7 +47,8 @@ def plot_comparison(
             (lines[label],) = panel.step(steps, bands[1], dashes, where="post", color=colour, linewidth=1.8)
             panel.plot(steps[-1:], bands[1, -1:], "o", color=colour, markersize=4)
             panel.fill_between(steps, bands[0], bands[2], step="post", color=colour, alpha=0.15, linewidth=0)
-        panel.set(xlabel=_AXES[name], xlim=(0, None), yscale="linear" if optimum is None else "log")
+        log = optimum is not None or goal(problem)[0] in problem.matches
+        panel.set(xlabel=_AXES[name], xlim=(0, None), yscale="log" if log else "linear")
         if name == "target-runs":
             panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes[0].set_ylabel(

@@ -10,13 +10,14 @@ from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from mfbo_ray.analysis.fitted import Fitted
 from mfbo_ray.analysis.relevance import slack
-from mfbo_ray.analysis.sensitivity import importance_of
+from mfbo_ray.analysis.sensitivity import importance, importance_of
 from mfbo_ray.problem.errors import InputError, unknown
 from mfbo_ray.problem.formatting import bounds
 from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.result import Result
+from mfbo_ray.problem.space import Space
 from mfbo_ray.problem.trial import Trial
-from mfbo_ray.problem.variables import Array, Categorical, Integer
+from mfbo_ray.problem.variables import Array, Categorical, Integer, Ordinal
 from mfbo_ray.report import style
 from mfbo_ray.report.style import plain
 
@@ -32,7 +33,9 @@ def plot_importance(source: Result | Fitted | Mapping[str, float]) -> Figure:
     Args:
         source: A `Result`, a `Fitted` model of one, or what `importance` returns.
     """
-    shares = source if isinstance(source, Mapping) else importance_of(_fitted(source))
+    if not isinstance(source, Mapping):
+        source = importance_of(source) if isinstance(source, Fitted) else importance(source)
+    shares = source
     names = list(shares)[:BARS]
     figure, (panel,) = style.panels(1, size=(6.4, 0.8 + 0.28 * len(names)))
     bars = panel.barh(range(len(names)), [shares[name] for name in names], 0.65, color=style.COLOURS[0])
@@ -52,15 +55,23 @@ def percent(share: float) -> str:
 def plot_slices(source: Result | Fitted, variables: Sequence[str] | None = None) -> Figure:
     """Plot the model's median and 95% interval at the target, along each variable from the best design.
 
-    The slices of a limited output show its limit.
+    The slices of a limited output show its limit. Variables that an equality ties to the moving one make up
+    the difference.
 
     Args:
         source: A `Result`, or a `Fitted` model of one.
-        variables: The names of the variables that get a panel. The default is the eight that matter most.
+        variables: The names of the variables that get a panel. The default is the eight that matter most
+            of those that are active in that design.
     """
     fitted = _fitted(source)
+    return draw_slices(fitted, variables or list(importance_of(fitted)), choose=not variables)
+
+
+def draw_slices(fitted: Fitted, names: Sequence[str], choose: bool) -> Figure:
+    """`plot_slices` for these variables, or with `choose`, for the first of them that are active."""
     space, (centre, value, called) = fitted.space, _anchor(fitted)
-    names = list(variables or list(importance_of(fitted))[:SLICES])
+    active = dict(zip(space.free, space.active(centre[None])[0], strict=True))
+    names = [name for name in names if active[name]][:SLICES] if choose else names
     columns = 3 if len(names) in (5, 6) else min(len(names), 4)
     figure, axes = style.panels(len(names), columns, (min(11 / columns, 5.5), 2.8 if columns > 2 else 3.4))
     entries: dict[str, Any] = {}
@@ -69,7 +80,7 @@ def plot_slices(source: Result | Fitted, variables: Sequence[str] | None = None)
             raise unknown("variable", name, space.free)
         variable, axis = space.free[name], list(space.free).index(name)
         own = variable.decode(float(centre[axis]))
-        if isinstance(variable, Categorical):
+        if isinstance(variable, Categorical) and not variable.numeric:
             choices = list(variable.choices[:_CHOICES])
             choices[-1] = choices[-1] if own in choices else own
             x, own = list(range(len(choices))), choices.index(own)
@@ -77,15 +88,20 @@ def plot_slices(source: Result | Fitted, variables: Sequence[str] | None = None)
             panel.set_xticks(x, texts, rotation=90 if len("".join(texts)) > 26 else 0)
         else:
             x = choices = sorted({own, *map(variable.decode, np.linspace(0, 1, _STEPS).tolist())})
-            if variable.log:
+            if isinstance(variable, Ordinal) and variable.size <= _STEPS:
+                x = choices = list(variable.choices)
+            if getattr(variable, "log", False):
                 panel.set_xscale("log")
                 panel.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(0.9, 0.3)))
             elif isinstance(variable, Integer):
                 panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         units = np.tile(centre, (len(choices), 1))
         units[:, axis] = list(map(variable.encode, choices))
-        (low, median, high), blue = fitted.interval(units), style.COLOURS[0]
-        if isinstance(variable, Categorical) or len(x) <= _CHOICES:
+        units, kept = _on_equalities(space, units, name)
+        (low, median, high), blue = np.where(kept, fitted.interval(units), np.nan), style.COLOURS[0]
+        if not active[name]:
+            panel.set_title("inactive in this design", size=8, color=style.GREY)
+        if len(x) <= _CHOICES:
             panel.vlines(x, low, high, color=blue, alpha=0.2, linewidth=8)
             panel.plot(x, median, "o", color=blue, markersize=5)
             panel.set_xmargin(0.12)
@@ -99,12 +115,25 @@ def plot_slices(source: Result | Fitted, variables: Sequence[str] | None = None)
         if index % columns:
             panel.tick_params(labelleft=False)
         else:
-            panel.set_ylabel(plain(fitted.objective, 26))
+            panel.set_ylabel(style.quantity(fitted.result.problem, fitted.objective, 26))
     axes[0].autoscale_view(scalex=False)
     if limit := fitted.result.problem.constraints.get(fitted.objective):
         entries |= _draw_limit(axes, limit)
     style.legend(figure, entries.items())
     return figure
+
+
+def _on_equalities(space: Space, units: Array, fixed: str) -> tuple[Array, Array]:
+    """The rows, moved onto the equalities by variables other than `fixed`, and which of them have arrived."""
+    units, kept = space.with_defaults(units), np.ones(len(units))
+    if tied := space.equalities:
+        axes = [list(space.free).index(name) if name in space.free else 0 for name in tied.names]
+        movable = tied.real & space.active(units)[:, axes] & (np.array(tied.names) != fixed)
+        values = tied.project(np.column_stack([space.column(name, units) for name in tied.names]), movable)
+        for column in np.flatnonzero(tied.real):
+            units[:, axes[column]] = list(map(space.free[tied.names[column]].encode, values[:, column]))
+        kept = (abs(values @ tied.matrix.T - tied.totals) <= 1e-6 * tied.sizes).all(1)
+    return units, kept
 
 
 def _draw_limit(axes: Sequence[Axes], limit: Limit) -> dict[str, Any]:
@@ -152,7 +181,10 @@ def plot_cross_validation(source: Result | Fitted) -> Figure:
         panel.set_autoscale_on(False)
         panel.vlines(observed, low, high, colours[name], alpha=0.3, linewidth=1, rasterized=rows.sum() > 400)
         entries["a perfect prediction"] = _diagonal(panel, observed)
-        panel.set(xlabel=f"{plain(fitted.objective, 26)}, as run", ylabel="predicted without that run")
+        panel.set(
+            xlabel=f"{style.quantity(fitted.result.problem, fitted.objective, 26)}, as run",
+            ylabel="predicted without that run",
+        )
         panel.set_title(plain(name, 30), fontsize=11)
     style.legend(figure, entries.items())
     return figure
@@ -205,8 +237,8 @@ def plot_fidelities(source: Result | Fitted) -> Figure:
         style.frame(panel, "x", cheap_values[drawn])
         style.frame(panel, "y", values[drawn])
         panel.set(
-            xlabel=f"{plain(name, 18)} at {plain(kind, 18)}",
-            ylabel=f"{plain(name, 18)} at {plain(target, 18)}",
+            xlabel=f"{style.quantity(problem, name, 18)} at {plain(kind, 18)}",
+            ylabel=f"{style.quantity(problem, name, 18)} at {plain(target, 18)}",
         )
     style.legend(figure, entries.items())
     return figure
@@ -230,17 +262,22 @@ def _anchor(fitted: Fitted) -> tuple[Array, float, str]:
     On a front, it is the design that is best in an objective, or that comes nearest to a limit.
     """
     result, space, name = fitted.result, fitted.space, fitted.objective
-    limit = None if name in result.problem.objectives else result.problem.constraints[name]
+    limit = None if name in result.problem.objectives else result.problem.constraints.get(name)
     if result.problem.uncertain and result.estimate:
         middle = space.decode(np.full(space.dimension, 0.5))
         centre = space.encode(middle | result.estimate.x)
         return centre, float(fitted.interval(centre[None])[1, 0]), "estimated best design"
     if trials := result.pareto or ([result.nearest] if result.nearest else []):
-        best = min(
-            trials, key=lambda t: slack(limit, t.numbers[name]) if limit else fitted.sign * t.numbers[name]
-        )
+        goal = name if name in result.problem.outputs else result.problem.objective
+        sign = result.problem.sign(goal)
+        best = min(trials, key=lambda t: slack(limit, t.numbers[name]) if limit else sign * t.numbers[goal])
         return space.encode(best.x), best.numbers[name], "best run" if result.best else "nearest to feasible"
-    leading = Fitted(result, fitted.model) if limit else fitted
-    units = leading.data.points[:, :-1].numpy()
-    centre = units[(leading.sign * leading.interval(units)[1]).argmin()]
+    problem = result.problem
+    if name not in problem.objectives and problem.is_composite(problem.objective):
+        done, sign = [t for t in result.trials if t.status == "done"], problem.sign(problem.objective)
+        centre = space.encode(min(done, key=lambda t: np.inf if t.value is None else sign * t.value).x)
+    else:
+        leading = fitted if name in problem.objectives else Fitted(result, fitted.model)
+        units = leading.data.points[:, :-1].numpy()
+        centre = units[(leading.sign * leading.interval(units)[1]).argmin()]
     return centre, float(fitted.interval(centre[None])[1, 0]), "most promising design so far"

@@ -11,7 +11,6 @@ from mfbo_ray.problem.errors import InputError
 from mfbo_ray.problem.result import Result
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.report import style
-from mfbo_ray.report.style import plain
 
 #: The most that are drawn.
 LIMITS, OBJECTIVES = 12, 5
@@ -114,5 +113,6 @@ def _scatter(
     style.frame(panel, "x", _column(trials, across), [*_column(answers, across), *bounds])
     style.frame(panel, "y", _column(trials, up), _column(answers, up))
     for name, set_label in ((across, panel.set_xlabel), (up, panel.set_ylabel)):
-        set_label(plain(name, 30) + (f" ({problem.objectives[name]})" if name in problem.objectives else ""))
+        direction = problem.objectives.get(name)
+        set_label(style.quantity(problem, name, 30) + f" ({direction})" * isinstance(direction, str))
     return entries

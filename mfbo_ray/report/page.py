@@ -27,13 +27,22 @@ from mfbo_ray.analysis.cross_validation import (
     diagnostics_of,
 )
 from mfbo_ray.analysis.fitted import Fitted
-from mfbo_ray.analysis.relevance import foremost, roles_of
+from mfbo_ray.analysis.relevance import foremost, leading, roles_of
 from mfbo_ray.analysis.sensitivity import importance_of
 from mfbo_ray.optimizer.strategy import Strategy
 from mfbo_ray.problem.errors import InputError, listed
 from mfbo_ray.problem.fidelities import label
-from mfbo_ray.problem.formatting import bounds, cautions, noise_remark, number, printable
+from mfbo_ray.problem.formatting import (
+    bounds,
+    cautions,
+    cells_of,
+    formulas_of,
+    noise_remark,
+    number,
+    printable,
+)
 from mfbo_ray.problem.result import STOP_REASONS, Result
+from mfbo_ray.problem.trial_table import label_titles
 from mfbo_ray.problem.variables import to_unit
 from mfbo_ray.report import model_plots, output_plots, plots, trial_tables
 from mfbo_ray.report.style import fidelity_colours
@@ -139,7 +148,9 @@ def render(result: Result, timed: Result, settings: dict[str, Any], running: boo
             "constraints": _picture(plots.plot_constraints, result),
             "front": _picture(plots.plot_front, result),
         }
-        models = [_model(result, chosen, name, roles[name]) for name in foremost(roles, MOST_OUTPUTS)]
+        matches = {name: _picture(plots.plot_match, result, name) for name in problem.matches}
+        shown = foremost(roles, MOST_OUTPUTS, leading(problem))
+        models = [_model(result, chosen, name, roles[name]) for name in shown]
     script = (files(__package__) / "templates/report.js").read_text("utf-8")
     return (
         _environment()
@@ -153,6 +164,7 @@ def render(result: Result, timed: Result, settings: dict[str, Any], running: boo
             stopped=STOP_REASONS.get(result.stop_reason or "", result.stop_reason),
             timeline=Timeline.of(timed, workers),
             pictures=pictures,
+            matches=matches,
             models=models,
             diagnostics=diagnostics_of(result, roles, {model.output: model.report for model in models}),
             stand_in=stand_in,
@@ -186,7 +198,7 @@ def _model(result: Result, surrogate: Any, output: str, role: str) -> ModelPart:
         part.pictures["validation"] = _picture(plots.plot_cross_validation, fitted)
         part.shares = importance_of(fitted)
         part.pictures["importance"] = _picture(plots.plot_importance, part.shares)
-        part.pictures["slices"] = _picture(plots.plot_slices, fitted, list(part.shares)[: model_plots.SLICES])
+        part.pictures["slices"] = _picture(model_plots.draw_slices, fitted, list(part.shares), True)
     except MODEL_ERRORS as error:
         part.lack = str(error)
     return part
@@ -220,6 +232,7 @@ def _environment() -> jinja2.Environment:
     environment.globals["to_unit"] = lambda variable, value: to_unit(
         value, variable.low, variable.high, variable.log
     )
+    environment.globals |= {"cells_of": cells_of, "formulas_of": formulas_of, "label_titles": label_titles}
     environment.filters |= {
         "number": number,
         "label": label,

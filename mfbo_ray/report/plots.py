@@ -4,6 +4,7 @@ One that the result cannot support yet raises `InputError`, which says what it l
 """
 
 from mfbo_ray.report.comparison import plot_comparison
+from mfbo_ray.report.match_plot import plot_match
 from mfbo_ray.report.model_plots import plot_cross_validation, plot_fidelities, plot_importance, plot_slices
 from mfbo_ray.report.output_plots import plot_constraints, plot_front
 from mfbo_ray.report.run_plots import plot_progress, plot_timeline
@@ -15,6 +16,7 @@ __all__ = [
     "plot_fidelities",
     "plot_front",
     "plot_importance",
+    "plot_match",
     "plot_progress",
     "plot_slices",
     "plot_timeline",

@@ -22,6 +22,8 @@ _TICK, _TICK_ROWS = 0.03, 4  # A row of ticks takes this share of the panel's he
 def plot_progress(result: Result, against: str = "cost") -> Figure:
     """Plot the best value so far among the results, or with several objectives the hypervolume.
 
+    The gap of a match is on a log scale.
+
     Args:
         result: The campaign's result.
         against: The horizontal axis: "cost", the default, "time" or "target-runs".
@@ -56,7 +58,10 @@ def plot_progress(result: Result, against: str = "cost") -> Figure:
     ):
         if shown.any():
             entries.append((label, style.dots(panel, used[shown], values[shown], colours[target], hollow)))
-    style.frame(panel, "y", values[results], curve.best[-1:])
+    if name in problem.matches and results.any() and (values[results] > 0).all():
+        panel.set_yscale("log")
+    else:
+        style.frame(panel, "y", values[results], curve.best[-1:])
     # Other runs have no place on the target's scale, so they are ticks along the foot.
     ticks = [(plain(k, 20), colours[k], (kinds == k) & ~failed) for k in colours if k != target]
     ticks = [tick for tick in [*ticks, ("failed", style.BAD, failed)] if tick[2].any()]
@@ -69,9 +74,11 @@ def plot_progress(result: Result, against: str = "cost") -> Figure:
         entries.append((label, marks))
     cost = "cost" if problem.target.cost else "cost (core-seconds)"
     panel.set_xlabel({"cost": cost, "time": f"time ({unit})", "target-runs": "runs of the target"}[against])
-    panel.set(ylabel=plain(name), xlim=(-0.02 * (used[-1] or 1), 1.02 * (used[-1] or 1)))
-    low, high = panel.get_ylim()
-    panel.set_ylim(low - (high - low) * _TICK * min(len(ticks), _TICK_ROWS), high)
+    panel.set(ylabel=style.quantity(problem, name), xlim=(-0.02 * (used[-1] or 1), 1.02 * (used[-1] or 1)))
+    scale = panel.yaxis.get_transform()
+    low, high = scale.transform(np.array(panel.get_ylim()))
+    low -= (high - low) * _TICK * min(len(ticks), _TICK_ROWS)
+    panel.set_ylim(*scale.inverted().transform(np.array([low, high])))
     style.legend(figure, entries, 3 if len(entries) > 4 else 4)
     return figure
 

@@ -26,6 +26,11 @@ def plain(text: object, most: int = 40) -> str:
     return line.replace("$", r"\$")
 
 
+def quantity(problem: Problem, name: str, most: int = 40) -> str:
+    """The label of an output's number, which for a match is its gap."""
+    return "RMS gap of " * (name in problem.matches) + plain(name, most)
+
+
 def panels(count: int, columns: int = 1, size: tuple[float, float] = (6.4, 3.6)) -> tuple[Figure, list[Axes]]:
     """A figure with `count` panels of `size` inches each."""
     columns = min(columns, count)

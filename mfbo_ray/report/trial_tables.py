@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from mfbo_ray.problem.fidelities import label
+from mfbo_ray.problem.formatting import cells_of
 from mfbo_ray.problem.result import Result
 from mfbo_ray.problem.trial import ADDED, Trial
+from mfbo_ray.problem.trial_table import label_titles
 from mfbo_ray.tracking.schema import shorten
 
 _CELLS = 600_000  # Of inputs and further outputs. More would make the page slow to open.
@@ -84,8 +86,9 @@ def trial_table(result: Result) -> dict[str, Any]:
     It holds `columns`, `rows`, the ids that are `marked`, and the number of columns `left_out`.
     """
     problem, trials = result.problem, result.trials
-    inputs = list(problem.space.variables)
-    further = list(dict.fromkeys(n for t in trials for n in t.numbers if n not in problem.outputs))
+    inputs = [*label_titles(problem).values(), *problem.space.variables]
+    numbers, designs = [t.numbers for t in trials], [cells_of(problem, t.x, None) for t in trials]
+    further = list(dict.fromkeys(n for own in numbers for n in own if n not in problem.outputs))
     room, width = max(_CELLS // max(len(trials), 1), 10), len(inputs) + len(further)
     inputs = inputs[:room]
     outputs, further = problem.outputs, further[: room - len(inputs)]
@@ -93,9 +96,9 @@ def trial_table(result: Result) -> dict[str, Any]:
         ("trial", [trial.id for trial in trials]),
         ("status", [_status(result, trial) for trial in trials]),
         ("fidelity", [label(trial.fidelity) for trial in trials]),
-        *((name, [trial.numbers.get(name) for trial in trials]) for name in outputs),
-        *((name, [trial.x[name] for trial in trials]) for name in inputs),
-        *((name, [trial.numbers.get(name) for trial in trials]) for name in further),
+        *((name, [own.get(name) for own in numbers]) for name in outputs),
+        *((name, [x.get(name) for x in designs]) for name in inputs),
+        *((name, [own.get(name) for own in numbers]) for name in further),
         *((f"trial.{n}", [getattr(t, n) for t in trials]) for n in ("cost", "seconds", "origin", "node")),
         ("trial.error", [reason_of(trial) if trial.error else None for trial in trials]),
     ]

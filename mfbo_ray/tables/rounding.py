@@ -14,6 +14,7 @@ from mfbo_ray.tables.cells import Choices, is_blank, loose_number
 #: A value that comes back may have been rounded by this share of its variable's range.
 ROUNDING = 1e-3
 _OF_GAP = 0.1  # And by this share of the distance to the next value, if there is a next.
+_EXACT = 1e-14  # An equality that is missed by less holds.
 
 
 def is_rounded(variable: Any, value: float, told: float) -> bool:
@@ -39,7 +40,7 @@ def balanced(space: Space, x: Design) -> Design:
     assert space.equalities is not None
     tied = space.equalities
     values = np.array([x[name] for name in tied.names], dtype=float)
-    if (abs(tied.matrix @ values - tied.totals) > ROUNDING * tied.sizes).any():
+    if not _EXACT < (abs(tied.matrix @ values - tied.totals) / tied.sizes).max() <= ROUNDING:
         return x
     movable = tied.real & (tied.low < values) & (values < tied.high)
     movable &= [space.is_active(name, x) for name in tied.names]

@@ -215,7 +215,7 @@ class RowParser(CellReader):
         x = Space.clean(space, x)
         if self.problem.candidates:
             return self._candidates.find(x, self.labels(cells))
-        return balanced(space, x) if space.equalities and not self.problem.allows(x) else x
+        return balanced(space, x) if space.equalities else x
 
     def labels(self, cells: Cells) -> dict[str, Any]:
         """The row's cells in the further columns of the candidates, by name."""
