@@ -72,7 +72,7 @@ class Optimizer:
             raise unknown("wait", wait, ["auto", "never"])
         if workers is not None:
             whole("workers", workers, least=1)
-        problem.hint_once()
+        problem.warn_of_numeric_choices()
         self.problem = problem
         self._executor = executor
         self.strategy = strategy or Strategy()

@@ -1,6 +1,5 @@
 """From a simulator's answer to a finished trial: its derived values, gaps to matches, and gradient."""
 
-import logging
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,13 +8,10 @@ from typing import Any
 import numpy as np
 
 from mfbo_ray.problem.definition import Problem
-from mfbo_ray.problem.derived import Undefined
 from mfbo_ray.problem.errors import unknown
 from mfbo_ray.problem.fidelities import Name
 from mfbo_ray.problem.trial import Trial, read_outputs
 from mfbo_ray.problem.variables import is_number
-
-logger = logging.getLogger(__name__)
 
 
 def read_answer_of(problem: Problem, answer: object, fidelity: Name) -> dict[str, Any]:
@@ -29,10 +25,14 @@ def completed(
 ) -> Trial:
     """The trial as done with these outputs, or as failed if an objective or a limit has no value at them."""
     formulas, gaps = problem.formulas, dict[str, float]()
-    try:
-        derived = formulas.values(trial.x, trial.fidelity, outputs, problem.outputs)
-    except Undefined as reason:
-        return replace(trial, status="failed", error=str(reason))
+    derived, faults = formulas.values(trial.x, trial.fidelity, outputs)
+    if reason := next((faults[name] for name in problem.outputs if name in faults), None):
+        return replace(trial, status="failed", error=reason)
+    for name in formulas.formulas if trial.fidelity == problem.target.name else ():
+        if name not in derived:
+            lacking = ", ".join(repr(source) for source in formulas.sources(name) if source not in outputs)
+            reason = faults.get(name, f"the simulator gave no {lacking}, and no variable has that name")
+            problem.warn_once(name, f"Trial {trial.id} has no value for derived {name!r}: {reason}.")
     outputs = {name: value for name, value in outputs.items() if name not in formulas.formulas}
     for name, value in derived.items():
         if name in problem.matches or not isinstance(value, str | list | None):
@@ -63,9 +63,8 @@ def _checked(problem: Problem, trial: Trial, gradient: Mapping[str, Any]) -> dic
         for name, slope in slopes.items() if isinstance(slopes, Mapping) else [(None, None)]:
             if (fault := _fault(problem, trial, output, name, slope)) is None:
                 kept.setdefault(output, {})[str(name)] = slope
-            elif fault not in (said := vars(problem).setdefault("_gradient_faults", set())):
-                said.add(fault)
-                logger.warning("A part of trial %d's gradient is left out: %s", trial.id, fault)
+            else:
+                problem.warn_once(fault, f"A part of trial {trial.id}'s gradient is left out: {fault}")
     return kept
 
 

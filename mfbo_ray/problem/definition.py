@@ -235,17 +235,19 @@ class Problem:
         """Whether one of `outputs` has no model of its own: it is a match, or a formula of modelled ones."""
         return output not in self.formulas.modelled
 
-    def hint_once(self) -> None:
-        """Warn of what is allowed but wastes runs, unless this problem has done so before."""
-        variables = {} if vars(self).get("_hinted") else self.variables
-        vars(self)["_hinted"] = True
-        if names := [
-            n for n, v in variables.items() if not v.ordered and v.size > 2 and all(map(is_number, v.values))
-        ]:
-            logger.warning(
-                "The choices of %s are numbers, but choices have no order, so the model cannot tell which "
-                "lie near each other. If they are sizes, use Ordinal, or in a campaign file, values = [...].",
-                ", ".join(names),
+    def warn_once(self, topic: str, message: str) -> None:
+        """Log a warning, unless this problem has had one on the topic."""
+        if topic not in (topics := vars(self).setdefault("_warned", set())):
+            topics.add(topic)
+            logger.warning("%s", message)
+
+    def warn_of_numeric_choices(self) -> None:
+        unordered = {name: v.values for name, v in self.variables.items() if not v.ordered and v.size > 2}
+        if names := ", ".join(name for name, values in unordered.items() if all(map(is_number, values))):
+            self.warn_once(
+                "numeric choices",
+                f"The choices of {names} are numbers, but choices are unordered, so the model cannot tell "
+                f"which lie near each other. If they are sizes, use Ordinal, or in a campaign file, values.",
             )
 
     def sign(self, output: str) -> float:

@@ -17,10 +17,6 @@ from mfbo_ray.problem.validation import check_column
 from mfbo_ray.problem.variables import Variable
 
 
-class Undefined(ArithmeticError):
-    """A formula has no finite value. The message says which, and where."""
-
-
 class Formulas:
     """A problem's `derived` formulas, and what follows from them for the simulator and the models.
 
@@ -74,15 +70,15 @@ class Formulas:
 
     def of_inputs(self, x: Mapping[str, Any], fidelity: Name) -> dict[str, Any]:
         """The values of the `exact` formulas, which are known before a run. An undefined one is NaN."""
-        return dict.fromkeys(self.exact, math.nan) | self.values(x, fidelity, {})
+        return dict.fromkeys(self.exact, math.nan) | self.values(x, fidelity, {})[0]
 
     def values(
-        self, x: Mapping[str, Any], fidelity: Name, outputs: Mapping[str, Any], needed: Collection[str] = ()
-    ) -> dict[str, Any]:
-        """The value of each formula that has one. `Undefined` is raised for one that is `needed`."""
+        self, x: Mapping[str, Any], fidelity: Name, outputs: Mapping[str, Any]
+    ) -> tuple[dict[str, Any], dict[str, str]]:
+        """The formulas' values, and why some are undefined. One that lacks an output is in neither."""
         known = {**CONSTANTS, **self.params(fidelity), **{name: x[name] for name in self._inputs}}
         known |= {n: v for n, v in outputs.items() if n not in self._given and n not in self.formulas}
-        faults: dict[str, Undefined] = {}
+        faults: dict[str, str] = {}
         for name, formula in self.formulas.items():
             if fault := next((faults[n] for n in formula.names if n in faults), None):
                 faults[name] = fault
@@ -91,11 +87,8 @@ class Formulas:
                     known[name] = _value(formula, known)
                 except (ArithmeticError, ValueError, TypeError) as error:
                     at = ", ".join(f"{n} = {known[n]!r:.60}" for n in formula.names)
-                    faults[name] = Undefined(f"{name} = {formula.text} is undefined at {at}: {error}")
-        for name in needed:
-            if name in faults:
-                raise faults[name]
-        return {name: known[name] for name in self.formulas if name in known}
+                    faults[name] = f"{name} = {formula.text} is undefined at {at}: {error}"
+        return {name: known[name] for name in self.formulas if name in known}, faults
 
     def written_out(self, fidelity: Name) -> dict[str, str]:
         """The text of each `exact` formula in the simulator's inputs alone, at one fidelity."""
@@ -181,13 +174,19 @@ def _parsed(name: str, text: object, taken: Collection[str]) -> Formula:
 
 
 def _value(formula: Formula, known: Mapping[str, Any]) -> Any:
-    """A formula's value. Without lists it keeps Python's types, so that a deck gets 768 and not 768.0."""
+    """A formula's value. Without lists it keeps Python's types, so that a deck gets 768 and not 768.0.
+
+    Of pairs it takes the values, and a list that it makes of them keeps their abscissae.
+    """
     if formula.reductions or any(isinstance(known[name], list) for name in formula.names):
         arrays = {name: np.asarray(as_number(known[name]), dtype=float) for name in formula.names}
-        if any(array.ndim > 1 for array in arrays.values()):
-            raise ValueError("a formula takes lists of numbers, not of pairs")
+        pairs = {name: array for name, array in arrays.items() if array.ndim == 2}
         with np.errstate(all="ignore"):
-            value = np.asarray(evaluate_arrays(formula.tree, arrays, np)).tolist()
+            result = np.asarray(
+                evaluate_arrays(formula.tree, arrays | {n: a[:, 1] for n, a in pairs.items()}, np)
+            )
+        abscissae = [array[:, 0] for array in pairs.values() if result.shape == (len(array),)]
+        value = (np.column_stack([abscissae[0], result]) if abscissae else result).tolist()
     else:
         value = evaluate(formula.tree, known)[0]
     if not isinstance(value, str | None) and not np.isfinite(np.asarray(value, dtype=float)).all():

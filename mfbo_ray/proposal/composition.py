@@ -99,7 +99,11 @@ class Composition:
         """For each match, the design near the best result at which its predicted curve is nearest the data."""
         problem, best = dataset.problem, dataset.best_points(1)[:, :-1]
         scores = ([fitted[place] for place in self._places(problem, name)] for name in self.components)
-        return [least_squares_design(problem.space, own, x, len(problem.fidelities) - 1) for own in scores for x in best]
+        return [
+            least_squares_design(problem.space, own, x, len(problem.fidelities) - 1)
+            for own in scores
+            for x in best
+        ]
 
     def missing_levels(self, dataset: Dataset, name: str) -> set[int]:
         """The cheap levels that give nothing on which one of the problem's outputs rests."""

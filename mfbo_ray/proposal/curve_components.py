@@ -88,10 +88,14 @@ def least_squares_design(space: Space, scores: Sequence[Posterior], start: Array
         units = np.tile(start, (len(rows), 1))
         units[:, free] = rows
         points = at_level(tensor(space.snap(units) if space.equalities else units), target)
-        return np.array([posterior.warp.invert(posterior.mean(points), target).numpy() for posterior in scores])
+        return np.array(
+            [posterior.warp.invert(posterior.mean(points), target).numpy() for posterior in scores]
+        )
 
     def jacobian(row: Array) -> Array:
-        ahead, behind = np.split(means(row + _STEP * np.vstack([np.eye(len(row)), -np.eye(len(row))])), 2, axis=1)
+        ahead, behind = np.split(
+            means(row + _STEP * np.vstack([np.eye(len(row)), -np.eye(len(row))])), 2, axis=1
+        )
         return (ahead - behind) / (2 * _STEP * size)
 
     design, size = start.copy(), np.linalg.norm(means(start[None, free])) or 1
