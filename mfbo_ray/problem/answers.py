@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.derived import Undefined
 from mfbo_ray.problem.errors import unknown
 from mfbo_ray.problem.fidelities import Name
 from mfbo_ray.problem.trial import Trial, read_outputs
@@ -25,14 +26,17 @@ def completed(
 ) -> Trial:
     """The trial as done with these outputs, or as failed if an objective or a limit has no value at them."""
     formulas, gaps = problem.formulas, dict[str, float]()
-    derived, faults = formulas.values(trial.x, trial.fidelity, outputs)
-    if reason := next((faults[name] for name in problem.outputs if name in faults), None):
-        return replace(trial, status="failed", error=reason)
+    try:
+        derived = formulas.values(trial.x, trial.fidelity, outputs, problem.outputs)
+    except Undefined as reason:
+        return replace(trial, status="failed", error=str(reason))
     for name in formulas.formulas if trial.fidelity == problem.target.name else ():
         if name not in derived:
             lacking = ", ".join(repr(source) for source in formulas.sources(name) if source not in outputs)
-            reason = faults.get(name, f"the simulator gave no {lacking}, and no variable has that name")
-            problem.warn_once(name, f"Trial {trial.id} has no value for derived {name!r}: {reason}.")
+            cause = (
+                f"{lacking} is no variable, and no output of that run" if lacking else "it is undefined there"
+            )
+            problem.warn_once(name, f"Trial {trial.id} has no value for derived {name!r}: {cause}.")
     outputs = {name: value for name, value in outputs.items() if name not in formulas.formulas}
     for name, value in derived.items():
         if name in problem.matches or not isinstance(value, str | list | None):

@@ -17,6 +17,10 @@ from mfbo_ray.problem.validation import check_column
 from mfbo_ray.problem.variables import Variable
 
 
+class Undefined(ArithmeticError):
+    """A formula has no finite value. The message says which, and where."""
+
+
 class Formulas:
     """A problem's `derived` formulas, and what follows from them for the simulator and the models.
 
@@ -70,12 +74,12 @@ class Formulas:
 
     def of_inputs(self, x: Mapping[str, Any], fidelity: Name) -> dict[str, Any]:
         """The values of the `exact` formulas, which are known before a run. An undefined one is NaN."""
-        return dict.fromkeys(self.exact, math.nan) | self.values(x, fidelity, {})[0]
+        return dict.fromkeys(self.exact, math.nan) | self.values(x, fidelity, {})
 
     def values(
-        self, x: Mapping[str, Any], fidelity: Name, outputs: Mapping[str, Any]
-    ) -> tuple[dict[str, Any], dict[str, str]]:
-        """The formulas' values, and why some are undefined. One that lacks an output is in neither."""
+        self, x: Mapping[str, Any], fidelity: Name, outputs: Mapping[str, Any], needed: Collection[str] = ()
+    ) -> dict[str, Any]:
+        """The value of each formula that has one. `Undefined` is raised for one that is `needed`."""
         known = {**CONSTANTS, **self.params(fidelity), **{name: x[name] for name in self._inputs}}
         known |= {n: v for n, v in outputs.items() if n not in self._given and n not in self.formulas}
         faults: dict[str, str] = {}
@@ -88,7 +92,9 @@ class Formulas:
                 except (ArithmeticError, ValueError, TypeError) as error:
                     at = ", ".join(f"{n} = {known[n]!r:.60}" for n in formula.names)
                     faults[name] = f"{name} = {formula.text} is undefined at {at}: {error}"
-        return {name: known[name] for name in self.formulas if name in known}, faults
+        if reason := next((faults[name] for name in needed if name in faults), None):
+            raise Undefined(reason)
+        return {name: known[name] for name in self.formulas if name in known}
 
     def written_out(self, fidelity: Name) -> dict[str, str]:
         """The text of each `exact` formula in the simulator's inputs alone, at one fidelity."""

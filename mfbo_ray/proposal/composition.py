@@ -96,7 +96,7 @@ class Composition:
         return outputs
 
     def least_squares_designs(self, dataset: Dataset, fitted: Sequence[Posterior]) -> list[Array]:
-        """For each match, the design near the best result at which its predicted curve is nearest the data."""
+        """For each match, the design near the best result whose predicted curve is nearest the data."""
         problem, best = dataset.problem, dataset.best_points(1)[:, :-1]
         scores = ([fitted[place] for place in self._places(problem, name)] for name in self.components)
         return [

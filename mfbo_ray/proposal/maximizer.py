@@ -175,7 +175,7 @@ class Maximizer:
         self._close_forbidden()
 
     def _parents(self, settled: Belief, dataset: Dataset, fits: list[Array]) -> Array:
-        """What to perturb: the best designs at the target, recent ones with a good mean, local minima and `fits`."""
+        """What to perturb: the best target designs, recent ones with a good mean, minima and `fits`."""
         recent = dataset.points[dataset.usable][-64:, :-1]
         means = settled.objective.mean(at_level(tensor(recent), settled.target))
         promising = recent[torch.argsort(means)[:4].numpy()]
