@@ -133,15 +133,15 @@ def read_outputs(
                 f"({number}){hint}"
             )
         outputs[name] = number
-    nested = {f"stderr.{name}": error for name, error in _fields(given.get("stderr")).items()}
-    for name, value in (given | nested).items():
-        if name not in outputs and (finite := _finite(value, name in lists)) is not None:
-            outputs[str(name)] = finite
     if GRADIENT not in outputs and (gradient := _fields(given.get(GRADIENT))):
         outputs[GRADIENT] = {
             str(name): {str(n): _finite(s, True) for n, s in _fields(part).items()} or _finite(part, True)
             for name, part in gradient.items()
         }
+    nested = {f"stderr.{name}": error for name, error in _fields(given.get("stderr")).items()}
+    for name, value in (given | nested).items():
+        if name not in outputs and (finite := _finite(value, name in lists)) is not None:
+            outputs[str(name)] = finite
     return outputs
 
 

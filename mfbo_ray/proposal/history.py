@@ -52,6 +52,8 @@ class TrialHistory:
         self.cancelled = 0
         self._launched = 0
         self._taken: defaultdict[int, set[tuple[Any, ...]]] = defaultdict(set)
+        #: The target's designs that are not among the problem's candidates.
+        self._unlisted: set[tuple[Any, ...]] = set()
 
     def record(self, trial: Trial) -> None:
         """Take in a new trial, or the next state of a known one."""
@@ -73,6 +75,8 @@ class TrialHistory:
             self.cancelled += 1
             return
         self._taken[level].add(key)
+        if level == self.target and not self.problem.space.holds(trial.x):
+            self._unlisted.add(key)
         if trial.status == "running":
             self.pending[trial.id] = trial
         else:
@@ -139,7 +143,8 @@ class TrialHistory:
 
     @property
     def used_up(self) -> bool:
-        return not self.problem.noisy and len(self._taken[self.target]) >= self.problem.space.size
+        listed = len(self._taken[self.target]) - len(self._unlisted)
+        return not self.problem.noisy and listed >= self.problem.space.size
 
     @property
     def dead_end(self) -> str:

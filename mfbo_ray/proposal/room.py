@@ -10,7 +10,15 @@ from numpy.typing import NDArray
 
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, listed
-from mfbo_ray.problem.known_constraints import EQUALITY_FIX, Formula, Linear, Rule, excess_of, rule_label
+from mfbo_ray.problem.known_constraints import (
+    EQUALITY_FIX,
+    Formula,
+    Linear,
+    Rule,
+    equalities_of,
+    excess_of,
+    rule_label,
+)
 from mfbo_ray.problem.variables import Array
 from mfbo_ray.proposal.feasible_sampling import MOST_LISTED, listed_designs, pin_forbidden, with_pins
 
@@ -243,6 +251,11 @@ class _Survey:
         for number in reversed(range(len(blamed))):
             if not kept[:, (others := [other for other in blamed if other != number])].all(1).any():
                 blamed = others
+        # Every design that was tried had been moved towards the equalities.
+        tying = [
+            number for number, rule in enumerate(problem.rules) if equalities_of([rule], problem.variables)
+        ]
+        blamed = sorted({*blamed, *tying})
         rules = [problem.rules[number] for number in blamed]
         message = (
             f"{'no design keeps' if self._small else 'no room to search was found within'} "
@@ -254,7 +267,7 @@ class _Survey:
         logger.warning("Unless earlier data show a design that may run, nothing will: %s", message)
 
     def _hints(self, rules: list[Rule]) -> str:
-        reals = self._space.size == np.inf
+        reals = self._space.size == np.inf and not self._space.equalities
         functions = not self._small and not all(isinstance(rule, Linear | Formula) for rule in rules)
         return reals * f" If real variables are tied by an equality, in any spelling: {EQUALITY_FIX}" + (
             functions * " A function that allows little should return a number that is above 0 by as much "

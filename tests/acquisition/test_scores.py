@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import integrate, stats
+from support import cube
 
 from mfbo_ray.acquisition import ExpectedImprovement, Thompson
 from mfbo_ray.acquisition.belief import Belief, OutcomeConstraint
@@ -14,7 +15,6 @@ from mfbo_ray.strategy import Believer, VarianceRule
 from mfbo_ray.strategy.fidelity.sequential import variance_removed
 from mfbo_ray.surrogates import AR1
 from mfbo_ray.surrogates.base import Domain, Observations, at_level, tensor
-from tests.support import cube
 
 GRID = torch.linspace(0, 1, 41, dtype=torch.float64)[:, None]
 
