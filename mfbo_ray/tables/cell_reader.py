@@ -49,7 +49,8 @@ class CellReader:
         return not is_blank(cell) or bool(name in self._choices and self._choices[name].matches(cell))
 
     def number(self, cells: Cells, name: str) -> float | None:
-        return self._number(cells, self.positions.get(name))
+        position = self.positions.get(name)
+        return None if position is None else self._number(cells[position], position)
 
     def amount(self, cells: Cells, name: str) -> float | None:
         number = self.number(cells, name)
@@ -85,13 +86,9 @@ class CellReader:
         except InputError:
             raise Unusable(f"{name} = {number:.15g} is not among its steps") from None
 
-    def _number(self, cells: Cells, position: int | None, or_list: bool = False) -> Any:
-        if position is None:
-            return None
+    def _number(self, cell: Any, position: int, or_list: bool = False) -> Any:
         try:
-            if or_list and is_list(cells[position]):
-                return read_list(cells[position])
-            return self._numbers.read(cells[position], position)
+            return read_list(cell) if or_list and is_list(cell) else self._numbers.read(cell, position)
         except InputError as error:
             raise InputError(f"column {self._raw_table.header[position].strip()!r} {error}") from None
 

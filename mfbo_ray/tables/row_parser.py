@@ -10,13 +10,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mfbo_ray.problem.answers import completed
 from mfbo_ray.problem.derived import Undefined
 from mfbo_ray.problem.errors import InputError, listed, unknown, whole
 from mfbo_ray.problem.fidelities import Name
 from mfbo_ray.problem.parsing import Names, parse_boolean, parse_json, plain
 from mfbo_ray.problem.space import Design, Space
-from mfbo_ray.problem.trial import GRADIENT, Status, Trial, read_outputs
+from mfbo_ray.problem.trial import GRADIENT, Status
 from mfbo_ray.problem.trial_table import gradient_title
 from mfbo_ray.tables.cell_reader import CellReader, Cells, Unusable
 from mfbo_ray.tables.cells import is_blank, is_list, is_number
@@ -123,13 +122,17 @@ class RowParser(CellReader):
         run = Row(x, fidelity, {}, self.amount(cells, COST), self.amount(cells, SECONDS), error=error)
         if not outputs:
             return run
-        if problem.derived or problem.matches:
+        try:
+            derived = (
+                problem.formulas.values(x, fidelity, outputs, problem.outputs) if problem.derived else {}
+            )
+        except Undefined as reason:
+            return replace(run, error=str(reason))
+        for name, match in problem.matches.items():
             try:
-                problem.formulas.values(x, fidelity, outputs, problem.outputs)
-            except Undefined as reason:
-                return replace(run, error=str(reason))
-            if fault := completed(problem, Trial(id=0, x=x, fidelity=fidelity), outputs).error:
-                raise Unusable(fault)
+                match.curve(derived.get(name, outputs.get(name, match.values)))
+            except ValueError as fault:
+                raise Unusable(f"the output {name!r} {fault}") from None
         return replace(
             run, outputs=outputs, stderr=self.stderr(cells, outputs), gradient=self._gradient(cells)
         )
@@ -265,7 +268,7 @@ class RowParser(CellReader):
         if isinstance(cell, str | bool) and (flag := parse_boolean(str(cell))) is not None:
             return math.nan if name in self.problem.objectives else flag
         try:
-            return self._number(cells, position, may_be_list)
+            return self._number(cell, position, may_be_list)
         except InputError as error:
             hint = " A list goes in brackets, as [0.5, 1.25]." * (may_be_list and not is_list(cell))
             hint += " If the run failed, write failed." * (not is_number(cell))
@@ -277,17 +280,26 @@ class RowParser(CellReader):
         for position, (output, name) in self._gradients.items():
             cell = cells[position]
             if name:
-                if (slope := self._number(cells, position, or_list=True)) is not None and is_finite(slope):
-                    gradient.setdefault(output, {})[name] = slope if isinstance(slope, list) else float(slope)
+                if slopes := self._slopes({name: cell}, position):
+                    gradient[output] = gradient.get(output, {}) | slopes
             elif isinstance(cell, Mapping) or str(cell).lstrip().startswith("{"):
                 try:
-                    answer = {"value": 0, GRADIENT: parse_json(cell) if isinstance(cell, str) else cell}
+                    nested = parse_json(cell) if isinstance(cell, str) else cell
                 except ValueError:
                     raise InputError(
                         f"{self._quote(cells, position)}, which is no JSON. Correct it."
                     ) from None
-                gradient |= read_outputs(answer, ["value"]).get(GRADIENT, {})
+                gradient |= self._slopes(nested, position)
         return gradient
+
+    def _slopes(self, given: Mapping[str, Any], position: int) -> dict[str, Any]:
+        slopes: dict[str, Any] = {}
+        for name, cell in given.items():
+            if isinstance(cell, Mapping):
+                slopes[name] = self._slopes(cell, position)
+            elif (slope := self._number(cell, position, or_list=True)) is not None and is_finite(slope):
+                slopes[name] = slope if isinstance(slope, list) else float(slope)
+        return slopes
 
     def stderr(self, cells: Cells, outputs: dict[str, Any]) -> dict[str, float]:
         errors = {name: self.amount(cells, STDERR + name) for name in outputs}

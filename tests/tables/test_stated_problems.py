@@ -117,7 +117,7 @@ def test_gradients_may_be_flat_nested_or_partly_blank(caplog):
     rows = [
         {"Gradient.Value.a": "-2,5", "gradient.value.b": "NaN", "gradient.value.c": 1},
         {"gradient": json.dumps(whole)},
-        {"outputs": {"gradient": {"a": -2.5, "b": None}}},
+        {"outputs": {"gradient": {"a": "-2.5", "b": None}}},
     ]
     trials = trials_in([{"a": 0.5, "b": 0.5, "value": 1} | row for row in rows], problem)
     assert [trial.gradient for trial in trials] == [whole] * 3 and "'gradient.value.c'" in caplog.text
