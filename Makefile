@@ -28,7 +28,7 @@ lint: install
 test: lint
 	$(BIN)/pytest -q --numprocesses 2 --dist loadgroup -m 'not slow'
 
-# Campaigns whose processes are killed, and every surrogate on Ray.
+# Campaigns whose processes are killed, every surrogate on Ray, and the longer examples.
 test-slow: install
 	$(BIN)/pytest -q -m slow
 

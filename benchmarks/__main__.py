@@ -11,6 +11,7 @@ import typer
 from benchmarks import (
     busy,
     default,
+    formulations,
     imports,
     methods,
     peer_runs,
@@ -66,6 +67,7 @@ for table in [
     reproduction.reproduction,
     reproduction.unpaired,
     *shapes.TABLES,
+    *formulations.TABLES,
     uncertainty.uncertainty,
     imports.imports,
     surrogates.surrogates,

@@ -1,13 +1,18 @@
 """The examples run as they are, on Ray and into MLflow, and their answers are right."""
 
 import math
+import os
 import runpy
+import shutil
 
 import numpy as np
 import pytest
+import scipy.integrate
+import scipy.optimize
 from support import ROOT, assert_mirrored, monte_carlo, proposed
 
-from mfbo_ray import load
+from benchmarks.formulations import filter_errors
+from mfbo_ray import load, load_problem, optimize
 
 
 def run(name):
@@ -65,3 +70,37 @@ def test_robust(tracked, tmp_path):
     estimate = example["estimate"]
     assert 0.988 < np.mean(monte_carlo(example["problem"], estimate.x)["stress"] <= 250) < 0.998
     assert load(next(tmp_path.glob("runs/tank-*"))).estimate == estimate
+
+
+@pytest.mark.slow
+def test_outbreak(tracked):
+    problem = load_problem(ROOT / "examples/outbreak/outbreak.toml")
+    result, measured = optimize(problem, workers=2), problem.objectives["in_bed"]
+
+    def misses(v):
+        def rates(_, y):
+            return [
+                -v[0] * y[0] * y[1] / 763,
+                v[0] * y[0] * y[1] / 763 - y[1] / v[1],
+                y[1] / v[1] - y[2] / v[2],
+            ]
+
+        run = scipy.integrate.solve_ivp(rates, (0, 14), [763 - v[3], v[3], 0], t_eval=measured.at, rtol=1e-8)
+        return (run.y[2] - measured.values) / 14**0.5
+
+    least = np.linalg.norm(scipy.optimize.least_squares(misses, [2, 2, 2, 0.5]).fun)
+    best = load(result.directory).best
+    assert best == result.best and best.outputs["peak"] == max(count for _, count in best.outputs["in_bed"])
+    assert best.value == pytest.approx(np.linalg.norm(misses(list(best.x.values()))), rel=0.02)
+    assert best.value < 1.3 * least  # The cheap level's own best fit misses by three times as much.
+    assert_mirrored(tracked, result)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("ngspice") and not os.environ.get("CI"), reason="needs ngspice")
+def test_filter(tracked):
+    problem = load_problem(ROOT / "examples/filter/filter.toml")
+    result, errors = optimize(problem, workers=2), filter_errors(list(problem.space.designs()))
+    assert result.best.value == pytest.approx(filter_errors([result.best.x])[0], rel=0.01)
+    # Among 40 random designs, 15 of the best tenth come once in 200,000 times.
+    assert np.sum(filter_errors([t.x for t in proposed(result)][:40]) < np.sort(errors)[828]) >= 15
