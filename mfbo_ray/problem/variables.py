@@ -143,8 +143,9 @@ class _Range(_Variable):
         return self.low - below / 2, self._value(int(self.size) - 1) + self.step / 2
 
     def _index(self, unit: Any) -> Any:
-        steps = (from_unit(unit, *self._ends, self.log) - float(self.low)) / self.step
-        return np.clip(np.rint(steps), 0, float(self.size - 1))
+        first, shift = divmod(self.low, self.step)  # So that a tie goes to the even value.
+        steps = np.rint((from_unit(unit, *self._ends, self.log) - shift) / self.step) - float(first)
+        return np.clip(steps, 0, float(self.size - 1))
 
     def _value(self, index: int) -> Any:
         if isinstance(self.step, int):
@@ -224,6 +225,10 @@ class Integer(_Range):
     @property
     def values(self) -> Sequence[int]:
         return range(self.low, self.high + 1, self.step)
+
+    def nearest(self, unit: Any) -> Any:
+        """The released name of `numbers`."""
+        return self.numbers(unit)
 
     def clean(self, value: object) -> int:
         return self._within(whole("its value", value))
