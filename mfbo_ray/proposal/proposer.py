@@ -11,10 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfbo_ray.problem.gradients import Contradiction
 from mfbo_ray.problem.penalties import describe_set_aside, reasons_of
 from mfbo_ray.problem.space import Design
-from mfbo_ray.proposal.dataset import domain_of
 from mfbo_ray.proposal.fidelity_screening import (
     Probation,
     is_overdue,
@@ -25,6 +23,7 @@ from mfbo_ray.proposal.fidelity_screening import (
     verdict_is_pending,
     within_allowance,
 )
+from mfbo_ray.proposal.gradient_policy import GradientPolicy
 from mfbo_ray.proposal.history import TrialHistory
 from mfbo_ray.proposal.initial_design import Sizes, initial_sizes
 from mfbo_ray.proposal.region_state import RegionState
@@ -86,10 +85,9 @@ class Proposer:
         offered = strategy.search.allows_probation and self._single_fidelity is not None
         screened = offered and strategy.fidelity.screens_levels and initial is None
         self._probation = Probation(history, self._levels[:-1] if screened else [])
+        self._gradients = GradientPolicy(history, strategy)
         self._initial_sizes(self._levels)  # Wrong ones are refused now.
         self._set_aside: set[int] = set()
-        self._contradictions: frozenset[Contradiction] = frozenset()
-        self._gradients_unused = False
         self._seed = seed
         self._wait = wait
         self._background = background
@@ -104,7 +102,7 @@ class Proposer:
         rng = np.random.default_rng([self._seed, 0, len(self.history.trials)])
         states = self._live_states()
         self._tell_of_penalties(states)
-        self._tell_of_gradients([*states, *self._target_states.values()])
+        self._gradients.update([*states, *self._target_states.values()])
         selectors: list[Selector] = []
         for made in range(count):
             levels = [level for level in self.history.affordable() if level in self._levels]
@@ -151,29 +149,6 @@ class Proposer:
             if new := {number: reason for number, reason in reasons.items() if number not in self._set_aside}:
                 logger.warning("%s", describe_set_aside(new))
                 self._set_aside.update(new)
-
-    def _tell_of_gradients(self, states: list[RegionState]) -> None:
-        """Warn once of gradients that a model cannot use, and of each contradiction. All regions heed it."""
-        for state in states:
-            if (dataset := state.dataset()).gradients is None:
-                continue
-            for each in sorted(dataset.contradictions - self._contradictions, key=lambda each: each.message):
-                logger.warning("%s", each.message)
-            self._contradictions |= dataset.contradictions
-            if dataset.distrusted != self._contradictions:
-                state.models.dataset = replace(dataset, distrusted=self._contradictions)
-            model = state.region.model(state.parts.surrogate)
-            if not self._gradients_unused and not model.uses_gradients(domain_of(dataset.problem)):
-                self._gradients_unused = True
-                logger.warning(
-                    "The simulator gives gradients, which %s cannot use, so only the values count. To use "
-                    "them, leave %s at 'auto'.",
-                    *(
-                        ("this surrogate or its kernel", "surrogate")
-                        if model is state.parts.surrogate
-                        else ("the model of this search", "search")
-                    ),
-                )
 
     def _target_state(self, state: RegionState) -> RegionState:
         """The region with a model of the target alone, which unrelated cheap results would only blur."""
@@ -224,7 +199,9 @@ class Proposer:
         """The sizes of the initial design. They follow the costs, which may still be being learned."""
         sizes = initial_sizes(self.history, levels, self._initial)
         if self._initial is None:
-            sizes[-1] = max(sizes[-1], len(self.regions.live), self._probation.pairs_needed)
+            sizes = self._gradients.initial_sizes(sizes)
+            pairs = 0 if self._gradients.at_every_level else self._probation.pairs_needed
+            sizes[-1] = max(sizes[-1], len(self.regions.live), pairs)
         return sizes
 
     def _from_probation(self, doubted: list[int], state: RegionState, levels: list[int]) -> Proposal | None:

@@ -51,6 +51,13 @@ class Derivatives:
         levels = levels_of(data.points)
         given = gradients.isfinite() & domain.seen[domain.scale_of(levels), : gradients.shape[1]]
         rows, count = given.any(1).nonzero()[:, 0], max(most // max(int(given.any(0).sum()), 1), most > 0)
+        errors = data.errors / _ERROR_LENGTH
+        if errors[rows].any():
+            # Near a pole, where the function is far steeper than usual, that distance is as much shorter.
+            steepness = torch.where(given, gradients, 0).norm(dim=1)
+            for level in levels[rows].unique():
+                own = rows[levels[rows] == level]
+                errors[own] *= (steepness[own] / steepness[own].median()).nan_to_num(1, 1).clamp_min(1)
         if len(rows) > count:
             top = rows[levels[rows] == levels[rows].max()]
             focus = tensor(domain.focus) if domain.focus else data.points[top[data.values[top].argmin()], :-1]
@@ -59,7 +66,7 @@ class Derivatives:
             turns = torch.nn.functional.one_hot(groups).cumsum(0).gather(1, groups[:, None])[:, 0]
             given[rows[(turns * domain.levels - groups).argsort()[count:]]] = False
         results, axes = given.nonzero().T
-        return cls(results, axes, gradients[results, axes], data.errors[results] / _ERROR_LENGTH)
+        return cls(results, axes, gradients[results, axes], errors[results])
 
 
 def derivative_covariances(
