@@ -58,10 +58,11 @@ class GradientPolicy:
         if not model.uses_gradients(domain_of(dataset.problem)):
             self._warn_of_unused("surrogate" if model is state.parts.surrogate else "search")
             return 0 * self._derivatives
-        for each in sorted(dataset.contradictions - self._contradictions, key=lambda each: each.message):
+        proven = {each for each in dataset.contradictions if each.proven}
+        for each in sorted(proven - self._contradictions, key=lambda each: each.message):
             logger.warning("%s", each.message)
         # A restart leaves out the closest results, which are the evidence. So it is told what is known.
-        self._contradictions |= dataset.contradictions
+        self._contradictions |= proven
         if dataset.distrusted != self._contradictions:
             dataset = state.models.dataset = replace(dataset, distrusted=self._contradictions)
         counts, levels = _derivative_counts(dataset), dataset.points[dataset.usable, -1].clip(0).astype(int)
@@ -84,9 +85,10 @@ class GradientPolicy:
 
 
 def _derivative_counts(dataset: Dataset) -> np.ndarray:
-    """For each usable result, the number of its uncontradicted derivatives, as a mean over the outputs."""
+    """For each usable result, the number of its uncontradicted derivatives, as a mean over the models."""
     assert dataset.gradients is not None
-    counts = np.isfinite(dataset.gradients).sum(2)
+    problem, counts = dataset.problem, np.isfinite(dataset.gradients).sum(2)
     for each in dataset.contradictions:
-        counts[dataset.points[:, -1] == each.level, dataset.problem.quantities.index(each.output)] = 0
-    return counts[dataset.usable].mean(1)
+        counts[dataset.points[:, -1] == each.level, problem.quantities.index(each.output)] = 0
+    counts *= [not problem.is_composite(name) for name in problem.quantities]
+    return counts[dataset.usable].sum(1) / max(len(problem.formulas.modelled) + len(problem.matches), 1)

@@ -39,7 +39,8 @@ class Enhanced(Textbook):
             [
                 (self.gram - self.prior(self.points, self.points)).diagonal(),
                 model.log_derivative_noise.detach().exp().numpy()[at[:, -1].astype(int)]
-                + (4 * chain * data.errors.numpy()[self.results]) ** 2,
+                + (chain * data.errors.numpy()[self.results]) ** 2
+                * (16 + chain**2 * np.nansum(data.gradients.numpy()[self.results] ** 2, 1)),
             ]
         )
         self.gram = self.map @ self.prior(self.stencil, self.stencil) @ self.map.T + np.diag(noise)

@@ -31,6 +31,8 @@ from mfbo_ray.surrogates.core.subset_of_data import choose_subset
 from mfbo_ray.surrogates.core.trainable import TUNING_ROWS, TrainableGP, bend_directions
 from mfbo_ray.surrogates.output_warping import Extent, Standardizer, Warp
 
+_DERIVATIVE_NOISE = (-16, 12)  # The bounds on its log variance.
+
 
 class Coregionalization(gpytorch.Module):
     """The learned coregionalization matrices B_q, which say how the levels load on independent latent GPs."""
@@ -71,7 +73,10 @@ class CoregionalizedGP(KernelSurrogate):
         warps = 1 if self.same_units or domain.same_units else domain.scales
         extent = Extent.of(data.values, levels_of(data.points).clamp(0, warps - 1), warps)
         bends = bend_directions(self.warp, domain, previous)[-warps:]
-        model = CoregionalizedModel(self, domain, data[choose_subset(data, TUNING_ROWS)], extent, bends)
+        rows = TUNING_ROWS
+        if data.gradients is not None and self.uses_gradients(domain):  # Some values give way to derivatives.
+            rows -= min(int(data.gradients.isfinite().sum()), TUNING_DERIVATIVES) // 2
+        model = CoregionalizedModel(self, domain, data[choose_subset(data, rows)], extent, bends)
         if isinstance(previous, GPPosterior) and len(previous.hyperparameters) == len(read_parameters(model)):
             write_parameters(model, previous.hyperparameters)
         # Equal values would drive the variance to zero, and say nothing of the rest.
@@ -106,7 +111,7 @@ class CoregionalizedModel(TrainableGP):
             self._derivatives = Derivatives.of(data, domain, TUNING_DERIVATIVES)
             typical = -2 if domain.noisy else -8
             add_parameter(
-                self, "log_derivative_noise", [typical] * domain.scales, normal(typical, 3), (-16, 12)
+                self, "log_derivative_noise", [typical] * domain.scales, normal(typical, 3), _DERIVATIVE_NOISE
             )
 
     def log_likelihood(self) -> Tensor:
@@ -122,7 +127,7 @@ class CoregionalizedModel(TrainableGP):
             # By the chain rule a derivative takes the warp's slope at its value, and so does the Jacobian.
             chain = slope[known.results]
             cross, among = derivative_covariances(self._inputs, self.kernel.lengthscale, couplings, known)
-            noise = self.log_derivative_noise.exp()[self._scales[known.results]] + (chain * known.errors) ** 2
+            noise = self.log_derivative_noise.exp()[self._scales[known.results]] + known.variances(chain)
             rows = torch.cat([covariance, cross], 1), torch.cat([cross.T, among + noise.diag()], 1)
             covariance = torch.cat(rows)
             values, slope = torch.cat([values, chain * known.values]), torch.cat([slope, chain])
@@ -130,6 +135,14 @@ class CoregionalizedModel(TrainableGP):
 
     def alternatives(self) -> Iterator[None]:
         return self.coupling.alternatives()
+
+    def further_starts(self) -> Iterator[None]:
+        """Gradients may be all noise, such as a fine ripple's. Short lengthscales can pass for that."""
+        if known := self._derivatives:
+            size = (self._warped()[2][known.results] * known.values).square().mean().log()
+            self.log_derivative_noise.data.fill_(float(size.detach().clamp(*_DERIVATIVE_NOISE)))
+            self.kernel.lengthen()
+            yield
 
     def freeze(self) -> GPPosterior:
         """Fix the hyperparameters, and return the GP as a posterior that has no data yet.

@@ -20,22 +20,23 @@ from torch import Tensor
 from mfbo_ray.surrogates.base import Domain, Observations, levels_of, tensor
 
 #: A fit keeps at most this many derivatives, and tunes on fewer. Later results may double the first number.
-MAX_DERIVATIVES, TUNING_DERIVATIVES = 800, 300
-# In unit coordinates: a derivative is as uncertain as its value's standard error over this distance.
-_ERROR_LENGTH = 0.25
+MAX_DERIVATIVES, TUNING_DERIVATIVES = 800, 250
+_ERROR_LENGTH = 0.25  # In unit coordinates: the distance that turns a value's error into a derivative's.
 
 
 @dataclass(frozen=True)
 class Derivatives:
-    """Partial derivatives of some `Observations`, in the output's own units. Each field has a row for each.
+    """Partial derivatives of some `Observations`, in the same units. Each field has a row for each.
 
-    `results` are rows of the observations, in order, and `axes` are columns of `Domain.features`.
+    `results` are rows of the observations, in order, and `axes` are columns of `Domain.features`. `errors`
+    are the standard errors of those results' values, and `steepness` is the length of their gradients.
     """
 
     results: Tensor
     axes: Tensor
     values: Tensor
     errors: Tensor
+    steepness: Tensor
 
     def __len__(self) -> int:
         return len(self.values)
@@ -51,13 +52,6 @@ class Derivatives:
         levels = levels_of(data.points)
         given = gradients.isfinite() & domain.seen[domain.scale_of(levels), : gradients.shape[1]]
         rows, count = given.any(1).nonzero()[:, 0], max(most // max(int(given.any(0).sum()), 1), most > 0)
-        errors = data.errors / _ERROR_LENGTH
-        if errors[rows].any():
-            # Near a pole, where the function is far steeper than usual, that distance is as much shorter.
-            steepness = torch.where(given, gradients, 0).norm(dim=1)
-            for level in levels[rows].unique():
-                own = rows[levels[rows] == level]
-                errors[own] *= (steepness[own] / steepness[own].median()).nan_to_num(1, 1).clamp_min(1)
         if len(rows) > count:
             top = rows[levels[rows] == levels[rows].max()]
             focus = tensor(domain.focus) if domain.focus else data.points[top[data.values[top].argmin()], :-1]
@@ -66,7 +60,16 @@ class Derivatives:
             turns = torch.nn.functional.one_hot(groups).cumsum(0).gather(1, groups[:, None])[:, 0]
             given[rows[(turns * domain.levels - groups).argsort()[count:]]] = False
         results, axes = given.nonzero().T
-        return cls(results, axes, gradients[results, axes], errors[results])
+        steepness = torch.where(given, gradients, 0).norm(dim=1)
+        return cls(results, axes, gradients[results, axes], data.errors[results], steepness[results])
+
+    def variances(self, chain: Tensor | float = 1) -> Tensor:
+        """Return each one's error variance in model units, which `chain` converts to.
+
+        A derivative is as uncertain as its value is over a short distance. That is shorter still where the
+        value changes by a model unit sooner, as it does near a pole.
+        """
+        return (chain * self.errors).square() * (_ERROR_LENGTH**-2 + (chain * self.steepness).square())
 
 
 def derivative_covariances(

@@ -32,7 +32,7 @@ class MaternPosterior(GPPosterior):
         posterior = super().extend(data.points, data.values, data.errors.square())
         new = Derivatives.of(data, self.prior.domain, min(self._room, MAX_DERIVATIVES))
         return posterior._with_derivatives(
-            len(self.points) + new.results, new.axes, new.values, new.errors**2
+            len(self.points) + new.results, new.axes, new.values, new.variances()
         )
 
     def extend(self, points: Tensor, values: Tensor | None, noise: Tensor | None = None) -> Self:

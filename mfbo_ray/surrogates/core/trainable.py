@@ -66,6 +66,10 @@ class TrainableGP(gpytorch.Module):
     def alternatives(self) -> Iterator[None]:
         """Set the parameters in turn to starts that an optimizer would not reach from the present ones."""
 
+    def further_starts(self) -> Iterator[None]:
+        """As `alternatives`, for starts that are worth a try however much data there is."""
+        yield from ()
+
     def tune(self) -> None:
         """Maximize the posterior of the hyperparameters, from several starts where it may be multimodal."""
         starts = [read_parameters(self)]
@@ -77,6 +81,7 @@ class TrainableGP(gpytorch.Module):
             self.log_noise.data.clamp_min_(-3)
             self.kernel.lengthen()
             starts.append(read_parameters(self))
+        starts += [read_parameters(self) for _ in self.further_starts()]
         maximize_posterior(self, self.log_likelihood, starts, _STEPS, max_gap=20 + len(self.data) / 2)
 
     def frozen(self) -> Self:
