@@ -5,6 +5,7 @@ import pytest
 from support import LEVELS, cube, drive, identities, vector
 
 from mfbo_ray import Limit, Optimizer, Problem, Strategy
+from mfbo_ray.problem.gradients import contradictions
 from mfbo_ray.proposal.dataset import Dataset
 from mfbo_ray.surrogates import AR1
 
@@ -59,7 +60,7 @@ def test_a_wrong_gradient_is_told_once_and_costs_little(caplog):
     result = drive(Optimizer(bowl(lambda slopes, fidelity: -slopes if fidelity == "low" else []), 14))
     (warning,) = caplog.messages
     assert "'y' at the fidelity 'low'" in warning and "wrong sign" in warning
-    assert "wrong sign" in result.summary()
+    assert contradictions(result.problem, result.trials) == [warning]
     assert result.best.value < 0.05  # A random design has 2.6 on average.
 
 

@@ -173,7 +173,9 @@ def test_gradients_make_a_joint_model_far_more_accurate_through_its_warp(surroga
 
 def test_a_derivative_along_an_axis_that_its_level_ignores_is_left_out():
     data = with_gradients(30, np.random.default_rng(0), missing=0)
-    kept = Derivatives.of(data, replace(DOMAIN, ignored=((2,), (), ())), MAX_DERIVATIVES)
+    domain = replace(DOMAIN, ignored=((2,), (), ()))
+    kept = Derivatives.of(data, domain, MAX_DERIVATIVES)
+    assert len(AR1().fit(data, domain).whitened) == len(data) + len(kept)
     cheapest = levels_of(data.points)[kept.results] == 0
     assert set(kept.axes[cheapest].tolist()) == {0} and set(kept.axes[~cheapest].tolist()) == {0, 1}
 

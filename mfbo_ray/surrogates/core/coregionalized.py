@@ -126,7 +126,9 @@ class CoregionalizedModel(TrainableGP):
         if known := self._derivatives:
             # By the chain rule a derivative takes the warp's slope at its value, and so does the Jacobian.
             chain = slope[known.results]
-            cross, among = derivative_covariances(self._inputs, self.kernel.lengthscale, couplings, known)
+            cross, among = derivative_covariances(
+                self._inputs, self.kernel.inverse_lengthscale, couplings, known
+            )
             noise = self.log_derivative_noise.exp()[self._scales[known.results]] + known.variances(chain)
             rows = torch.cat([covariance, cross], 1), torch.cat([cross.T, among + noise.diag()], 1)
             covariance = torch.cat(rows)

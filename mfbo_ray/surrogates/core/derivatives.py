@@ -73,17 +73,17 @@ class Derivatives:
 
 
 def derivative_covariances(
-    inputs: Tensor, lengthscales: Tensor, couplings: Tensor, derivatives: Derivatives
+    inputs: Tensor, inverse_lengthscales: Tensor, couplings: Tensor, derivatives: Derivatives
 ) -> tuple[Tensor, Tensor]:
     """Return the covariances of n values with m derivatives (n, m), and among the derivatives (m, m).
 
-    They are differentiable in the `lengthscales` (Q, 1, D) of Q Matérn 5/2 terms, and in the `couplings`
-    (Q, n, n), which are each term's B_q(t, t′). `inputs` (n, D) are the results' features. The kernel is
-    evaluated once for each pair of results, and not for each pair of derivatives.
+    They are differentiable in the `inverse_lengthscales` (Q, 1, D) of Q Matérn 5/2 terms, and in the
+    `couplings` (Q, n, n), which are each term's B_q(t, t′). `inputs` (n, D) are the results' features. The
+    kernel is evaluated once for each pair of results, and not for each pair of derivatives.
     """
     results, result_of = derivatives.results.unique(return_inverse=True)
     axes, axis_of = derivatives.axes.unique(return_inverse=True)
-    c2 = 5 * lengthscales[:, 0].pow(-2)
+    c2 = 5 * inverse_lengthscales[:, 0].square()
     gaps = inputs[:, None] - inputs[results]
     r = (gaps.square() @ c2.T).clamp_min(1e-30).sqrt()  # (n, results, Q)
     decay = couplings[:, :, results].permute(1, 2, 0) * (-r).exp() / 3

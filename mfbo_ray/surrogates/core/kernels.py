@@ -127,6 +127,11 @@ class Kernels(gpytorch.Module):
         """The lengthscales (terms, 1, features), which are infinite for a feature that a term ignores."""
         return self.stationary.lengthscale / self._mask
 
+    @property
+    def inverse_lengthscale(self) -> Tensor:
+        """1 / `lengthscale`, with a finite gradient also for a feature that a term ignores."""
+        return self._mask / self.stationary.lengthscale
+
     def forward(self, a: Tensor, b: Tensor, diag: bool = False) -> Tensor:
         """Return the kernel values (terms, len(a), len(b)) between rows of `Domain.features`.
 
