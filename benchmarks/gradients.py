@@ -9,19 +9,20 @@ import numpy as np
 
 from benchmarks.cases import HARD
 from benchmarks.harness import in_parallel, print_table
-from mfbo_problems.wing import START, wing, wing_adjoint
+from mfbo_problems.wing import START, _models, wing, wing_adjoint
 from mfbo_ray import Fidelity, Optimizer, Problem, Real
 from mfbo_ray.problem.gradients import contradictions
 
 BUDGET = 16
+_TUNED = 10  # The seeds below this one served to choose the method's constants.
 _VARIABLES, _RESULTS, _PROPOSALS = 50, 200, 30
 
 
-def adjoints(seeds: int = 10) -> None:
+def adjoints(seeds: int = 15) -> None:
     """The wing with and without its adjoints, on half of the 32 runs that SLSQP takes."""
 
     def row(given: bool, started: bool) -> list[Any]:
-        ends = in_parallel(_wing_campaign, [(given, started, seed) for seed in range(seeds)])
+        ends = in_parallel(_wing_campaign, [(given, started, seed) for seed in range(_TUNED, _TUNED + seeds)])
         costs, excesses, alarms = np.array(ends).T
         return [
             "adjoints" if given else "none",
@@ -42,6 +43,7 @@ def adjoints(seeds: int = 10) -> None:
 def _wing_campaign(run: tuple[bool, bool, int]) -> tuple[float, float, int]:
     """The cost of coming within 1% of the optimum, the last excess in percent, and the contradictions."""
     given, started, seed = run
+    _models.cache_clear()  # A solve starts from the state of the last, which changes its final digits.
     problem = wing_adjoint() if given else wing()
     assert problem.evaluate is not None
     optimizer = Optimizer(problem, BUDGET - started, seed=seed)

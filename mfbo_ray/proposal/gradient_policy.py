@@ -4,7 +4,7 @@
   it holds, since they all describe one place.
 - **Acquisition optimizer.** A model with gradients knows the limits so well that the score is a narrow ridge
   along them, which L-BFGS-B needs more steps to follow.
-- **Warnings.** Each contradiction is told once, and so is a model that cannot use gradients.
+- **Warnings.** Each contradiction is told once, and so are gradients that no model uses.
 """
 
 import logging
@@ -58,6 +58,10 @@ class GradientPolicy:
         if not model.uses_gradients(domain_of(dataset.problem)):
             self._warn_of_unused("surrogate" if model is state.parts.surrogate else "search")
             return 0 * self._derivatives
+        if (problem := dataset.problem).matches or problem.formulas.lists:
+            for name in sorted(filter(problem.is_list, {n for t in dataset.trials for n in t.gradient})):
+                message = f"The models use no gradient of a list such as {name!r}, so only its values count."
+                problem.warn_once("gradient of a list", message)
         proven = {each for each in dataset.contradictions if each.proven}
         for each in sorted(proven - self._contradictions, key=lambda each: each.message):
             logger.warning("%s", each.message)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import LEVELS, cube, drive, identities, vector
 
-from mfbo_ray import Limit, Optimizer, Problem, Strategy
+from mfbo_ray import Limit, Match, Optimizer, Problem, Strategy
 from mfbo_ray.problem.gradients import contradictions
 from mfbo_ray.proposal.dataset import Dataset
 from mfbo_ray.surrogates import AR1
@@ -92,6 +92,15 @@ def test_a_model_that_cannot_use_gradients_says_so_once_and_runs_as_without_them
     assert f"this {part} cannot use" in warning
     plain = drive(Optimizer(bowl(withheld), 3, strategy=strategy, max_trials=8))
     assert identities(given.trials) == identities(plain.trials)
+
+
+def test_the_gradient_of_a_list_is_said_to_be_unused(caplog):
+    def evaluate(x, fidelity):
+        return {"curve": [x["x0"], 2 * x["x0"]], "gradient": {"curve": {"x0": [1, 2]}}}
+
+    drive(Optimizer(Problem(cube(1), LEVELS, evaluate, objectives={"curve": Match([0.3, 0.6])}), 3))
+    (warning,) = caplog.messages
+    assert "no gradient of a list such as 'curve'" in warning
 
 
 def test_the_first_design_shrinks_at_the_levels_that_give_gradients():
