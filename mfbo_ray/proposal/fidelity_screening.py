@@ -7,6 +7,7 @@
   budget, and more only as their correlation is proven.
 - **Screening.** A design that may well break a limit gets a few cheap runs first, whatever the allowance.
 - **Exploration.** Within its allowance, a level runs designs of its own, the more the cheaper it is.
+- **Promotion.** In a finite space, the last run checks the best cheap result rather than a long shot.
 - **Patience.** A fidelity rule may bound what cheap runs in a row can cost.
 """
 
@@ -27,6 +28,7 @@ from mfbo_ray.proposal.dataset import Dataset
 from mfbo_ray.proposal.history import TrialHistory
 from mfbo_ray.proposal.parts import FidelityRule
 from mfbo_ray.proposal.region_state import RegionState
+from mfbo_ray.surrogates.base import at_level, tensor
 
 logger = logging.getLogger(__name__)
 
@@ -37,6 +39,7 @@ _UNPROVEN_SHARE = 1 / 6  # Of the budget: what cheap runs may have before anythi
 _VERDICT_RESULTS = 4  # Target results that it takes to judge a cheap level.
 # A design that is less than _SAFE to keep the limits may have cheap runs that cost _SCREENING target runs.
 _SAFE, _SCREENING = 0.8, 0.5
+_PROMOTABLE = 12  # The best cheap results, of which the last run may check one.
 _ENDGAME = 0.25  # Of the budget: the last part, in which no cheap run explores.
 _FIRST, _PAIRS, _MOST_PAIRS = 3, 10, 60
 _SHARE = 0.02  # Of the budget: what a large campaign spends on further pairs.
@@ -102,6 +105,30 @@ def rated_design(state: RegionState, level: int, size: int) -> Design | None:
     share = state.counts()[-1] % size / max(size - 1, 1) / 2
     designs = map(history.problem.space.decode, ranked[int(share * (len(ranked) - 1)) :])
     return next((x for x in designs if history.open_levels(x, [history.target])), None)
+
+
+def design_to_promote(state: RegionState, belief: Belief, chosen: Array) -> Array | None:
+    """In a finite space, a design for the last run, unless the `chosen` one is expected to be better.
+
+    It has the best cheap result of those that the target has not run, and that seem feasible. A few pairs can
+    make a model too sure of how the levels differ, and no neighbour can make up for a design that is missed.
+    """
+    history, dataset, level = state.history, state.dataset(), belief.target - 1
+    last = history.runs_left < 2 and history.affordable() == [belief.target]
+    if not (
+        last and level >= 0 and history.problem.space.size < math.inf and state.parts.fidelity.screens_levels
+    ):
+        return None
+    if belief.incumbent is None or belief.others or belief.objective.correlations()[level] < _PLAUSIBLE[1]:
+        return None
+    if belief.with_incumbent(at_level(tensor(chosen[None]), belief.target)).incumbent != belief.incumbent:
+        return None
+    rows = np.flatnonzero(dataset.given[:, 0] & (dataset.points[:, -1] == level))
+    ranked = dataset.points[rows[np.argsort(dataset.values[rows, 0], kind="stable")[:_PROMOTABLE]], :-1]
+    for point in belief.likely_feasible(at_level(tensor(ranked), belief.target)).numpy():
+        if history.open_levels(history.problem.space.decode(point[:-1]), [belief.target]):
+            return point[:-1]
+    return None
 
 
 def needs_screening(history: TrialHistory, belief: Belief, x: Tensor) -> bool:

@@ -16,6 +16,7 @@ from mfbo_ray.acquisition.fantasy import resolved_share
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.variables import Array
 from mfbo_ray.proposal.candidate_pool import listed_candidates, uniform_candidates
+from mfbo_ray.proposal.fidelity_screening import design_to_promote
 from mfbo_ray.proposal.maximizer import Maximizer, Ranking, evaluate
 from mfbo_ray.proposal.region import Box
 from mfbo_ray.proposal.region_state import RegionState
@@ -101,8 +102,12 @@ class AcquisitionSelector(Selector):
             scores = [(ei := ExpectedImprovement(), ei.batch(self._scored, 1, self._rng))]
         nominees = [self._nominate(member, score(self._scored), levels) for member, score in scores]
         self._selected += 1
+        if (first := nominees[0]) and (
+            unit := design_to_promote(self.state, self.belief, first.unit)
+        ) is not None:
+            return Selection(self.state.history.problem.space.decode(unit), unit, levels[-1:], first.score)
         if len(nominees) == 1 or None in nominees:
-            return nominees[0]
+            return first
         designs = tensor(np.array([nominee.unit for nominee in nominees if nominee]))
         return nominees[acquisition.judge(self.belief, designs, self._rng)]
 

@@ -184,3 +184,12 @@ def test_candidates_without_meaning_are_refused_at_the_start(variables, more, me
     arguments = {"candidates": table(9)} | {key: value for key, value in more.items() if key != "strategy"}
     with pytest.raises(InputError, match=message):
         Optimizer(Problem(variables, **arguments), 5, strategy=more.get("strategy"))
+
+
+def test_the_last_run_checks_the_best_cheap_result_that_the_target_has_not_run():
+    """The levels agree everywhere but at 21, so the model is sure that 21 is only the second best."""
+    optimizer = Optimizer(Problem({"n": Integer(0, 40)}, LEVELS), 1)
+    for n in [*range(0, 41, 4), 21]:
+        for level in ("low", "high") if n != 21 else ("low",):
+            optimizer.add({"n": n}, level, abs(n - 20) ** 0.5 if n != 21 else 0.3)
+    assert [(trial.x, trial.fidelity) for trial in optimizer.ask()] == [({"n": 21}, "high")]
