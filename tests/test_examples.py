@@ -13,6 +13,7 @@ from support import ROOT, assert_mirrored, monte_carlo, proposed
 
 from benchmarks.formulations import filter_errors
 from mfbo_ray import load, load_problem, optimize
+from mfbo_ray.config.data_sources import read_data
 
 
 def run(name):
@@ -104,3 +105,18 @@ def test_filter(tracked):
     assert result.best.value == pytest.approx(filter_errors([result.best.x])[0], rel=0.01)
     # Among 40 random designs, 15 of the best tenth come once in 200,000 times.
     assert np.sum(filter_errors([t.x for t in proposed(result)][:40]) < np.sort(errors)[828]) >= 15
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("cgx") and not os.environ.get("CI"), reason="needs CalculiX")
+def test_bracket(tracked):
+    problem = load_problem(ROOT / "examples/bracket/bracket.toml")
+    result = optimize(problem, workers=2)
+    assert 0.57 <= result.best.value < 0.6  # The optimum is about 0.5703.
+    # Beam theory leaves out the shear, which adds a few hundredths.
+    x, along = result.best.x, np.linspace(0, 300, 301)
+    inertia = x["thick"] * np.interp(along, [0, 150, 300], [x["root"], x["mid"], x["tip"]]) ** 3 / 12
+    sag = scipy.integrate.trapezoid(4000 * (300 - along) ** 2 / (210_000 * inertia), along)
+    assert sag < result.best.outputs["sag"] < 1.15 * sag
+    again = read_data(result.directory, problem)
+    assert [row.outputs["stress"] for row in again] == [trial.outputs["stress"] for trial in result.trials]

@@ -150,16 +150,22 @@ def check(source: opt.Source, data: opt.Data = None, data_fidelity: opt.DataFide
     home, failed = Path(tempfile.mkdtemp(prefix="mfbo-check-")), False
     for level, fidelity in enumerate(problem.groups.values()):
         cheap = fidelity.name != problem.target.name
-        trial = Run(x, fidelity.name, home / str(level), level, fidelity.cpus, fidelity.timeout, cheap=cheap)
+        ended = Trial(id=level, x=x, fidelity=fidelity.name)
+        trial = Run.of(ended, fidelity, home / str(level), {}, cheap)
         lines = [f"{label(fidelity.name)}:", f"  folder: {trial.folder}"]
         lines.append(f"  sent: {', '.join(f'{name} = {value}' for name, value in x.items())}")
+        patterns = {}
         if isinstance(problem.evaluate, Commands):
             command = problem.evaluate.by_fidelity[family(fidelity.name)]
-            lines.append(f"  command: {shlex.join(command.arguments(trial))}")
+            steps, patterns = command.arguments(trial), command.patterns()
+            for step, args in enumerate(steps, start=1):
+                lines.append(f"  {f'step {step}' if steps[1:] else 'command'}: {shlex.join(args)}")
             lines.append(f"  files: {', '.join([INPUT, *command.templates, *command.files])}")
         print(printable("\n".join(lines)), flush=True)
         outcome = attempt_of(problem, trial, "all")
-        ended = Trial(id=level, x=x, fidelity=fidelity.name, error=outcome.error)
+        for name, pattern in patterns.items():
+            print(printable(f"  {name}: {pattern.summary(trial.folder)}"))
+        ended = replace(ended, error=outcome.error)
         ended = ended if ended.error else with_answer(problem, ended, outcome.outputs)
         print(printable(f"  failed: {ended.error}" if ended.error else f"  read: {_what_was_read(ended)}"))
         print(f"  seconds: {outcome.seconds:.3g}")

@@ -49,11 +49,12 @@ class _Solver(BaseModel):
     model_config = ConfigDict(strict=True, extra="allow")
 
     command: list[str | int | float] | str | None = None
+    steps: list[Any] | str | None = None
     env: dict[str, str | int | float] = {}
     files: list[str] = []
     templates: dict[str, str] = {}
     stdin: str | None = None
-    outputs: dict[str, str | dict[str, str]] = {}
+    outputs: dict[str, str | dict[str, Any]] = {}
 
 
 class _Level(_Solver):
@@ -191,12 +192,14 @@ def _simulator(file: _File, fidelities: Sequence[Fidelity], here: Path) -> Any:
     commands = {}
     for level in file.fidelities:
         with located(f"fidelity {level.name!r}"):
-            args = file.command if level.command is None else level.command
-            if file.evaluate and args is not None:
+            own = file if level.command is None and level.steps is None else level
+            runs = own.command is not None or own.steps is not None
+            if file.evaluate and runs:
                 raise InputError("it has a command, and the file names a function in evaluate. Keep one.")
-            if args is not None:
+            if runs:
                 commands[level.name] = Command(
-                    args,
+                    own.command or (),
+                    steps=own.steps or (),
                     here=here,
                     env=file.env | level.env,
                     files=file.files + level.files,

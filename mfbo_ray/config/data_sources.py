@@ -44,7 +44,10 @@ def read_data(
                 "no row has a result for this problem. Check the bounds and the outputs' columns."
             )
     for name in problem.formulas.simulated:
-        if lacking := [f"row {n}" for n, row in read if row.error is None and name not in row.outputs]:
+        rows_without = ((n, row) for n, row in read if row.error is None and name not in row.outputs)
+        if lacking := [
+            f"row {n}" for n, row in rows_without if name in problem.formulas.required(row.outputs)
+        ]:
             logger.warning(
                 "Cheap runs without %s are kept for their other outputs: %s.", name, listed(lacking)
             )

@@ -11,14 +11,19 @@ from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.derived import Undefined
 from mfbo_ray.problem.errors import unknown
 from mfbo_ray.problem.fidelities import Name
-from mfbo_ray.problem.trial import Trial, read_outputs
+from mfbo_ray.problem.trial import Trial, by_name, read_outputs
 from mfbo_ray.problem.variables import is_number
+
+_LONGEST = 1000  # A trial keeps no longer list that is only reduced. A mesh's would swell the journal.
 
 
 def read_answer_of(problem: Problem, answer: object, fidelity: Name) -> dict[str, Any]:
     """`read_outputs` for a run of the problem."""
     formulas, cheap = problem.formulas, fidelity != problem.target.name
-    return read_outputs(answer, formulas.simulated, cheap, problem.objectives, formulas.lists)
+    required = (
+        formulas.required(by_name(answer, formulas.simulated)) if formulas.reducing else formulas.simulated
+    )
+    return read_outputs(answer, required, cheap, problem.objectives, formulas.lists)
 
 
 def completed(
@@ -37,7 +42,9 @@ def completed(
                 f"{lacking} is no variable, and no output of that run" if lacking else "it is undefined there"
             )
             problem.warn_once(name, f"Trial {trial.id} has no value for derived {name!r}: {cause}.")
-    outputs = {name: value for name, value in outputs.items() if name not in formulas.formulas}
+    curves = {source for name in problem.matches for source in formulas.sources(name)}
+    fields = {n for n, value in outputs.items() if isinstance(value, list) and len(value) > _LONGEST} - curves
+    outputs = {n: value for n, value in outputs.items() if n not in formulas.formulas and n not in fields}
     for name, value in derived.items():
         if name in problem.matches or not isinstance(value, str | list | None):
             outputs[name] = value if isinstance(value, list) else float(value)

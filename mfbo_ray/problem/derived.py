@@ -55,6 +55,9 @@ class Formulas:
         self.modelled = numbers
         #: The outputs that the simulator must give at the target.
         self.simulated = _union(map(self.sources, judged))
+        self._parts = _union([name] if name in matched else self.operands(name) for name in judged)
+        #: The formulas that reduce a list.
+        self.reducing = [name for name, formula in self.formulas.items() if formula.reductions]
         reduced = (n for f in self.formulas.values() for call in f.reductions for n in names_in(call))
         #: The outputs that may be lists.
         self.lists = [n for n in _union(map(self.sources, [*matched, *reduced])) if n not in numbers]
@@ -67,6 +70,11 @@ class Formulas:
     def operands(self, name: str) -> list[str]:
         """The modelled numbers on which a name rests. A formula that reduces a list is one itself."""
         return self._operands.get(name, [] if name in self._given else [name])
+
+    def required(self, given: Collection[str]) -> list[str]:
+        """`simulated`, but where a `given` number stands in for the list that it was reduced from."""
+        reduced = {n for n in self.reducing if n in given and not all(s in given for s in self.sources(n))}
+        return _union([name] if name in reduced else self.sources(name) for name in self._parts)
 
     def params(self, fidelity: Name) -> dict[str, Any]:
         """A fidelity's params, or in a range, its knobs."""
@@ -92,6 +100,8 @@ class Formulas:
                 except (ArithmeticError, ValueError, TypeError) as error:
                     at = ", ".join(f"{n} = {known[n]!r:.60}" for n in formula.names)
                     faults[name] = f"{name} = {formula.text} is undefined at {at}: {error}"
+            elif formula.reductions and name in outputs:
+                known[name] = outputs[name]
         if reason := next((faults[name] for name in needed if name in faults), None):
             raise Undefined(reason)
         return {name: known[name] for name in self.formulas if name in known}

@@ -8,7 +8,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from mfbo_ray.problem.errors import InputError, check_mapping, check_name, located, positive
+from mfbo_ray.problem.errors import InputError, boolean, check_mapping, check_name, located, positive, whole
 from mfbo_ray.problem.space import Space
 from mfbo_ray.problem.variables import Integer, Real
 
@@ -22,6 +22,8 @@ _GRID_POINTS = {
     3: 3,
 }  # The values of each knob that proposals choose among, by the number of knobs.
 _MOST_KNOBS = 5
+#: What a range says once for all its settings.
+RUN_KEYS = ("cpus", "gpus", "memory", "resources", "timeout", "retry_codes", "checkpoints")
 
 
 def label(fidelity: Name) -> str:
@@ -64,6 +66,10 @@ class Fidelity:
             none.
         params: Numbers or texts by name, such as a mesh size, for placeholders, input.json and formulas. By
             default there are none.
+        retry_codes: A program's exit codes that mean "try again later", at no charge. By default there are
+            none.
+        checkpoints: Whether a trial that runs again keeps its folder, so that the solver can go on from its
+            own checkpoint. The default is False.
     """
 
     name: Name
@@ -76,6 +82,8 @@ class Fidelity:
     parents: Sequence[str] | None = field(default=None, kw_only=True, hash=False)
     ignores: Sequence[str] = field(default=(), kw_only=True, hash=False)
     params: Mapping[str, Any] = field(default_factory=dict, kw_only=True, hash=False)
+    retry_codes: Sequence[int] = field(default=(), kw_only=True, hash=False)
+    checkpoints: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         self._check_name()
@@ -93,6 +101,12 @@ class Fidelity:
             object.__setattr__(self, "resources", amounts)
             check_mapping("params", self.params, "{'cells': 48}")
             object.__setattr__(self, "params", {key: _param(key, v) for key, v in self.params.items()})
+            boolean("checkpoints", self.checkpoints)
+            if isinstance(self.retry_codes, str) or not isinstance(self.retry_codes, Sequence):
+                raise InputError(f"retry_codes must be a list, such as [75], not {self.retry_codes!r}.")
+            object.__setattr__(
+                self, "retry_codes", [whole("each of retry_codes", c, least=1) for c in self.retry_codes]
+            )
             for key in ("ignores",) if self.parents is None else ("ignores", "parents"):
                 names = getattr(self, key)
                 if isinstance(names, str) or not isinstance(names, Sequence):
@@ -138,6 +152,8 @@ class FidelityRange(Sequence[Fidelity]):
         resources: The amounts of Ray's custom resources that every run holds, by name. By default there are
             none.
         timeout: The seconds after which a run is ended and fails. By default there is no limit.
+        retry_codes: As for a `Fidelity`.
+        checkpoints: As for a `Fidelity`.
     """
 
     knobs: Mapping[str, Real | Integer] = field(hash=False)
@@ -148,6 +164,8 @@ class FidelityRange(Sequence[Fidelity]):
     memory: float | None = field(default=None, kw_only=True)
     resources: Mapping[str, float] = field(default_factory=dict, kw_only=True, hash=False)
     timeout: float | None = field(default=None, kw_only=True)
+    retry_codes: Sequence[int] = field(default=(), kw_only=True, hash=False)
+    checkpoints: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         check_mapping("knobs", self.knobs, "{'cells': Integer(8, 256, log=True)}")
@@ -247,7 +265,7 @@ class FidelityRange(Sequence[Fidelity]):
             raise InputError(
                 f"cost fails on {dict(setting)}: {error!r}. It takes one dict, with each knob's value."
             ) from error
-        needs = {key: getattr(self, key) for key in ("cpus", "gpus", "memory", "resources", "timeout")}
+        needs = {key: getattr(self, key) for key in RUN_KEYS}
         return _Setting(dict(setting), positive(f"cost at {label(setting)}", cost), **needs)
 
 

@@ -17,6 +17,8 @@ logger = logging.getLogger(__name__)
 
 #: With this many designs failed and none done, nothing more starts unless a running trial succeeds.
 EARLY_FAILURES = 10
+# A program that asks for another try gets this many for each of `retries`, after pauses that double.
+_BUSY_TRIES, _LONGEST_PAUSE = 5, 60.0
 _LARGEST_ASK = 128  # Beyond this, the first workers would wait too long for the last proposal.
 
 
@@ -45,8 +47,9 @@ class Dispatcher:
         self._tick = tick
         self._deadline = pool.now() - elapsed + (settings.max_seconds or math.inf)
         self._drained_by = math.inf
-        self._losses: Counter[int] = Counter()
-        self._retries: list[Trial] = []
+        self._losses: Counter[tuple[int, bool]] = Counter()
+        #: The trials to run again, each with the time from which it may.
+        self._retries: list[tuple[float, Trial]] = []
         self._interrupted: deque[int] = deque()
         self._fatal: str | None = None
         #: Whether anything has happened since the loop last looked.
@@ -71,8 +74,13 @@ class Dispatcher:
             if halt and (self._stops() > 1 or self._pool.now() >= min(self._drained_by, self._deadline)):
                 self._cancel()
                 return halt
-            start, self._retries = self._retries, []
-            free = 0 if self._settings.synchronous and self._optimizer.pending else room - len(start)
+            now, held = self._pool.now(), len(self._retries)
+            start = [trial for due, trial in self._retries if due <= now]
+            self._retries = [(due, trial) for due, trial in self._retries if due > now]
+            if self._stops():  # Nothing is lost by leaving these to the next session.
+                self._write([self._optimizer.cancel(trial.id) for _, trial in self._retries])
+                self._retries.clear()
+            free = 0 if self._settings.synchronous and self._optimizer.pending else room - held
             wanted = free if self._settings.synchronous else min(free, _LARGEST_ASK)
             if should_ask and wanted > 0 and not halt:
                 new = self._next_trials(wanted)
@@ -80,7 +88,9 @@ class Dispatcher:
             if not self._optimizer.pending and (reason := halt or self._optimizer.stop_reason):
                 self._pool.exchange([], 0)
                 return reason
-            left = min(self._deadline, self._drained_by) - self._pool.now()
+            left = (
+                min(self._deadline, self._drained_by, *(due for due, _ in self._retries)) - self._pool.now()
+            )
             more = self._changed or (should_ask and not halt and free > wanted)
             events = self._pool.exchange(start, 0 if more else max(min(self._tick, left), 0))
 
@@ -149,14 +159,16 @@ class Dispatcher:
             report = Outcome(trial=report.trial, error=report.reason, signalled=True)
         if not report.signalled:
             return report
-        self._losses[report.trial] += 1
-        attempts = self._losses[report.trial]
-        if attempts > self._settings.retries:
+        self._losses[report.trial, report.busy] += 1
+        attempts = self._losses[report.trial, report.busy]
+        if attempts > self._settings.retries * (_BUSY_TRIES if report.busy else 1):
             # So often is no accident: the design itself crashes its worker, or exhausts the memory.
             return replace(report, error=f"lost on each of {attempts} attempts: {report.error}")
         cause = str(report.error).partition("\n")[0]
-        logger.warning("Trial %d was lost, and runs again at no charge: %s", report.trial, cause)
-        self._retries.append(self._optimizer.pending[report.trial])
+        pause = report.busy * min(2.0 ** min(attempts - 1, 30), _LONGEST_PAUSE)
+        fate = f"runs again in {pause:g} s" if pause else "was lost, and runs again"
+        logger.warning("Trial %d %s at no charge: %s", report.trial, fate, cause)
+        self._retries.append((self._pool.now() + pause, self._optimizer.pending[report.trial]))
         return None
 
     def _cancel(self) -> None:

@@ -5,7 +5,7 @@ Each call restores the optimizer from the journal, and appends to it.
 
 import contextlib
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ import numpy as np
 from mfbo_ray.config.data_sources import name_of, read_data, read_raw_table
 from mfbo_ray.optimizer.strategy import parse_strategy, strategy_table
 from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.derived import Formulas
 from mfbo_ray.problem.errors import InputError, located
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
@@ -110,7 +111,7 @@ def _record_answer(
         return
     trial = optimizer.trials[answer.trial]
     if trial.status in ("done", "failed") or (answer.cancelled and trial.status == "cancelled"):
-        _check_repeat(trial, answer, optimizer.problem.formulas.simulated)
+        _check_repeat(trial, answer, optimizer.problem.formulas)
         summary.known.append(trial)
     elif answer.cancelled:
         summary.told.append(optimizer.cancel(trial.id))
@@ -126,13 +127,15 @@ def _digits(value: Any) -> list[str]:
     return [f"{number:.9g}" for number in np.ravel(value).tolist()]
 
 
-def _check_repeat(trial: Trial, answer: Answer, outputs: Sequence[str]) -> None:
+def _check_repeat(trial: Trial, answer: Answer, formulas: Formulas) -> None:
     """Refuse a row that contradicts a trial that has ended.
 
     A sheet that is filled in over days is told several times, and what it has said must stand.
     """
     run = answer.run
     status = "cancelled" if answer.cancelled else "done" if run.error is None else "failed"
+    # Either may have a reduced number in place of its list.
+    outputs = [n for n in formulas.required(trial.outputs) if n in formulas.required(run.outputs)]
     changed = [n for n in outputs if _digits(run.outputs.get(n, 0)) != _digits(trial.outputs.get(n, 0))]
     if status != trial.status or (changed and status == "done"):
         was = (

@@ -5,6 +5,7 @@ Simulations take the time that they are said to. The coordinator takes the time 
 
 import copy
 import heapq
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future
@@ -73,8 +74,8 @@ class SimulatedPool:
                 outcome = replace(self._run(trial), started=begin)
                 end = begin + (outcome.seconds or 0) + self._latency
                 heapq.heappush(self._running, (end, trial.id, outcome))
-        if self._running:
-            self._clock.advance_to(min(self._running[0][0], self.now() + timeout))
+        if (wake := min(self._running[0][0] if self._running else math.inf, self.now() + timeout)) < math.inf:
+            self._clock.advance_to(wake)
         reports: list[Outcome | Lost] = []
         now = self.now() + 1e-9
         while self._running and self._running[0][0] <= now:

@@ -15,7 +15,7 @@ from typing import Any
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.trial import BadAnswer, read_outputs
-from mfbo_ray.simulators.base import Run, Simulator, Stopped
+from mfbo_ray.simulators.base import Busy, Run, Simulator, Stopped
 from mfbo_ray.simulators.function import call
 from mfbo_ray.simulators.output_parsing import tail
 from mfbo_ray.simulators.process import STDERR, STDOUT
@@ -29,13 +29,14 @@ _SAVED = ".outcome.json"
 class Outcome:
     """The result of one attempt at a trial, which has either `outputs` or an `error`.
 
-    `signalled` marks a program that was ended from outside.
+    `signalled` marks a program that was ended from outside, or that was `busy` and asks for another try.
     """
 
     trial: int
     outputs: dict[str, Any] = field(default_factory=dict)
     error: str | None = None
     signalled: bool = False
+    busy: bool = False
     seconds: float | None = None
     started: float | None = None
     node: str | None = None
@@ -76,15 +77,17 @@ def attempt(
 
     `required`, `objectives` and `lists` are as `read_outputs` takes them.
     """
-    _fresh_folder(run.folder, keep)
-    run = replace(run, outputs=required)
-    outputs, error, signalled = {}, None, False
+    checkpoints = run.resumes
+    run = replace(run, outputs=required, resumes=checkpoints and run.folder.is_dir())
+    if not run.resumes:
+        _fresh_folder(run.folder, keep)
+    outputs, error, signalled, busy = {}, None, False, False
     started, clock = time.time(), time.perf_counter()
     try:
         answer = evaluate.run(run) if isinstance(evaluate, Simulator) else call(evaluate, run)
         outputs = read_outputs(answer, required, run.cheap, objectives, lists)
     except (BadAnswer, Stopped) as reason:
-        error, signalled = str(reason), isinstance(reason, Stopped)
+        error, signalled, busy = str(reason), isinstance(reason, Stopped), isinstance(reason, Busy)
     except (Exception, SystemExit) as raised:
         if _is_shutdown(raised):
             raise
@@ -94,13 +97,16 @@ def attempt(
         if run.folder.exists() and shutil.disk_usage(run.folder).free < 2**16:
             raise OSError(errno.ENOSPC, "No space left on device", str(run.folder))
         error = _with_log(error, run.folder)
-    _clean_folder(run.folder, keep == "all" or (keep == "failed" and error is not None))
+    _clean_folder(
+        run.folder, keep == "all" or (keep == "failed" and error is not None) or (checkpoints and signalled)
+    )
     node = socket.gethostname()
     return Outcome(
         trial=run.trial,
         outputs=outputs,
         error=error,
         signalled=signalled,
+        busy=busy,
         seconds=seconds,
         started=started,
         node=node,

@@ -4,15 +4,16 @@ import logging
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.derived import Formulas
 from mfbo_ray.problem.errors import InputError
-from mfbo_ray.problem.fidelities import Name
+from mfbo_ray.problem.fidelities import Fidelity, Name
 from mfbo_ray.problem.space import Design
+from mfbo_ray.problem.trial import Trial
 
 logger = logging.getLogger(__name__)
 
@@ -36,6 +37,17 @@ class Run:
     cheap: bool = False
     #: The names that the answer is expected to hold, where they are known.
     outputs: Sequence[str] = ()
+    retry_codes: Sequence[int] = ()
+    #: Whether an earlier attempt's folder is kept. While the simulator runs: whether there was one.
+    resumes: bool = False
+
+    @classmethod
+    def of(
+        cls, trial: Trial, fidelity: Fidelity, folder: Path, moved: Mapping[str, str], cheap: bool
+    ) -> "Run":
+        """An attempt at the trial, with the settings of its fidelity."""
+        own = cls(trial.x, trial.fidelity, folder, trial.id, fidelity.cpus, fidelity.timeout, moved, cheap)
+        return replace(own, retry_codes=fidelity.retry_codes, resumes=fidelity.checkpoints)
 
     @property
     def threads(self) -> int:
@@ -48,6 +60,10 @@ class Run:
 
 class Stopped(Exception):
     """A program was ended by a signal from outside, as a scheduler sends when time is up."""
+
+
+class Busy(Stopped):
+    """A program asks to be tried again later, as when a licence server has none left."""
 
 
 class Simulator(ABC):

@@ -7,8 +7,9 @@ import re
 import shutil
 import signal
 import sys
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,13 +23,26 @@ from mfbo_ray.problem.parsing import encoding_of, read_bytes, with_keys
 from mfbo_ray.problem.trial import BadAnswer
 from mfbo_ray.problem.variables import Categorical
 from mfbo_ray.simulators import shell
-from mfbo_ray.simulators.base import Run, Simulator, Stopped
-from mfbo_ray.simulators.output_parsing import RESULT, Pattern, read_answer
+from mfbo_ray.simulators.arguments import check_program, own_files
+from mfbo_ray.simulators.base import Busy, Run, Simulator, Stopped
+from mfbo_ray.simulators.output_parsing import RESULT, read_answer
+from mfbo_ray.simulators.patterns import Pattern
 from mfbo_ray.simulators.placeholders import fill, unfilled
-from mfbo_ray.simulators.process import STDERR, STDOUT, Process
+from mfbo_ray.simulators.process import STDERR, STDOUT, Exit, Process
 
 INPUT = "input.json"
-_FROM_OUTSIDE = (signal.SIGTERM, signal.SIGKILL, signal.SIGINT, signal.SIGHUP)
+_FROM_OUTSIDE = (1, 2, 9, 15)  # SIGHUP, SIGINT, SIGKILL and SIGTERM. Windows has no names for some.
+_SHELL = 128  # A shell or mpirun adds this to the signal that killed its child.
+#: For Open MPI 4 and 5. Ray has placed the trial, so mpirun must take this node's cores and not Slurm's
+#: count, and must not bind the ranks of all trials to the same first cores.
+_OPEN_MPI = {
+    **{f"{version}_MCA_{part}": "^slurm" for version in ("OMPI", "PRTE") for part in ("ras", "plm")},
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+_LAUNCHERS = re.compile(r"(^|[\s/;&|(])(mpirun|mpiexec|srun)\b")
 
 
 @dataclass(frozen=True)
@@ -38,41 +52,51 @@ class Command(Simulator):
     Args:
         args: The program and its arguments, as a list. Placeholders such as `{span}`, `{fidelity}` and
             `{here}` are filled for each trial.
+        steps: In place of `args`, several such lists, which run in turn. The first that fails ends the trial.
         here: The folder to which `files` and templates are relative, and for which `{here}` stands. The
             default is the working folder at the time that the command is made.
         env: Further environment variables, whose values may hold placeholders. By default there are none.
         files: What is copied into the trial's folder: files, folders or patterns. By default nothing is.
         templates: Maps a file to write in the trial's folder to the template that fills it. By default there
             are none.
-        stdin: A file in the trial's folder to feed to the program. By default its input is empty.
-        outputs: Maps an output to a regular expression for the program's standard output, or to a dict of
-            `regex` and `file`. The first group of the last match is the value. By default the outputs are
-            read from result.json, or else from the last line of standard output.
+        stdin: A file in the trial's folder to feed to the first program. By default its input is empty.
+        outputs: Maps an output to a regular expression for the program's standard output, whose last match
+            gives it in its first group. Or to a dict of `regex` or `column`, and `file`, `after`, `until`,
+            `reduce` and `last`. By default the outputs are read from result.json, or else from the last line
+            of standard output.
     """
 
-    args: Sequence[str | float]
+    args: Sequence[str | float] = ()
+    steps: Sequence[Sequence[str | float]] = field(default=(), kw_only=True)
     here: str | os.PathLike[str] = field(default=".", kw_only=True)
     env: Mapping[str, str | float] = field(default_factory=dict, kw_only=True)
     files: Sequence[str] = field(default=(), kw_only=True)
     templates: Mapping[str, str] = field(default_factory=dict, kw_only=True)
     stdin: str | None = field(default=None, kw_only=True)
-    outputs: Mapping[str, str | Mapping[str, str]] = field(default_factory=dict, kw_only=True)
+    outputs: Mapping[str, str | Mapping[str, Any]] = field(default_factory=dict, kw_only=True)
     _formulas: Formulas | None = field(default=None, kw_only=True, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        if isinstance(self.args, str):
+        if self.args and self.steps:
+            raise InputError("it has both a command and steps. Make the command one of the steps.")
+        if isinstance(self.steps, str) or (
+            self.steps and all(isinstance(s, str) and " " not in s for s in self.steps)
+        ):
             raise InputError(
-                f"command must be a list, as it runs without a shell. {shell.as_list(self.args)}"
+                'steps must be a list of commands, such as [["mesh", "a.geo"], ["solve", "a.msh"]].'
             )
-        if not self.args:
-            raise InputError("command is empty. List the program and its arguments.")
+        for key, args in self._commands().items():
+            if isinstance(args, str):
+                raise InputError(f"{key} must be a list, as it runs without a shell. {shell.as_list(args)}")
+            if not args or not isinstance(args, Sequence):
+                raise InputError(f"{key} is empty. List the program and its arguments.")
         if isinstance(self.files, str):
             raise InputError(f"files must be a list. Write [{self.files!r}].")
         for name in self.templates:
             if Path(name).is_absolute() or ".." in Path(name).parts:
                 raise InputError(f"templates writes {name!r}, outside the trial's folder. Use a plain name.")
         object.__setattr__(self, "here", Path(self.here).resolve())
-        self._patterns()
+        self.patterns()
 
     def with_formulas(self, formulas: Formulas) -> "Command":
         return replace(self, _formulas=formulas)
@@ -82,9 +106,12 @@ class Command(Simulator):
         params = self._params(run) if isinstance(run.fidelity, str) else {}
         inputs = json.dumps({**params, **run.x, "fidelity": run.fidelity}, indent=2)
         for source, copy in self._copies(Path(values["here"])):
-            (run.folder / copy).parent.mkdir(parents=True, exist_ok=True)
-            (shutil.copytree if source.is_dir() else shutil.copy)(source, run.folder / copy)
-        for name in (RESULT, STDOUT, STDERR, *(p.file for p in self._patterns().values())):
+            if not (run.resumes and (run.folder / copy).exists()):  # The solver may have changed it.
+                (run.folder / copy).parent.mkdir(parents=True, exist_ok=True)
+                (shutil.copytree if source.is_dir() else shutil.copy)(source, run.folder / copy)
+        for name in (
+            [RESULT] if run.resumes else [RESULT, STDOUT, STDERR, *(p.file for p in self.patterns().values())]
+        ):
             if (run.folder / name).resolve().is_relative_to(run.folder.resolve()):
                 (run.folder / name).unlink(missing_ok=True)  # A copied answer is an old one.
         for name, content in {INPUT: inputs.encode(), **self._decks(values)}.items():
@@ -92,23 +119,18 @@ class Command(Simulator):
             (run.folder / name).write_bytes(content)
             if name in self.templates:
                 shutil.copymode(Path(values["here"], self.templates[name]), run.folder / name)
-        args = self.arguments(run)
-        with Process(
-            args, run.folder, self._environment(run), run.timeout, self.stdin or os.devnull
-        ) as process:
-            end = process.wait()
-        if end.timed_out:
-            raise BadAnswer(f"timed out: the time limit of {run.timeout:g} s was reached")
-        if end.code < 0:
-            reason = f"{args[0]} was killed by signal {-end.code} ({signal.strsignal(-end.code)})"
-            raise Stopped(reason) if -end.code in _FROM_OUTSIDE else BadAnswer(reason)
-        if end.code:
-            raise BadAnswer(f"{args[0]} ended with exit code {end.code}")
-        return read_answer(run.folder, self._patterns(), run.cheap, run.outputs)
+        began, steps = time.monotonic(), self.arguments(run)
+        for number, args in enumerate(steps):
+            left = run.timeout and max(run.timeout - (time.monotonic() - began), 1e-3)
+            stdin = self.stdin if self.stdin and not number else os.devnull
+            with Process(args, run.folder, self._environment(run, args), left, stdin) as process:
+                _check_exit(process.wait(), f"step {number + 1} ({args[0]})" if steps[1:] else args[0], run)
+        return read_answer(run.folder, self.patterns(), run.cheap, run.outputs)
 
-    def arguments(self, run: Run) -> list[str]:
+    def arguments(self, run: Run) -> list[list[str]]:
+        """Each step's program and arguments, filled for the run."""
         values = self._values(run)
-        return [fill(str(arg), values) for arg in self.args]
+        return [[fill(str(arg), values) for arg in args] for args in self._commands().values()]
 
     def check(self, problem: Problem, *, local: bool) -> None:
         for fidelity in problem.fidelities:
@@ -117,8 +139,8 @@ class Command(Simulator):
     def check_fidelity(self, problem: Problem, fidelity: Name, *, local: bool) -> None:
         here = Path(self.here)
         run = self._sample_run(problem, fidelity)
-        with located("command"):
-            args = self.arguments(run)
+        with located("steps" if self.steps else "command"):
+            steps = self.arguments(run)
         with located("env"):
             path = self._environment(run)["PATH"]
         self._decks(self._values(run))
@@ -127,38 +149,26 @@ class Command(Simulator):
         }
         if self.stdin and self.stdin != INPUT and Path(self.stdin).parts[0] not in provided:
             raise InputError(f"stdin names {self.stdin!r}, which no trial's folder holds. List it in files.")
-        program = Path(args[0])
-        missing = local and not shutil.which(args[0], path=path) and not provided & set(program.parts[:1])
-        if missing and len(args) == 1 and " " in (line := str(self.args[0])):
-            raise InputError(f"command takes all of {line!r} for a program's name. {shell.as_list(line)}")
-        if os.sep in args[0] and not program.is_absolute():
-            if program.parts[0] not in provided:
-                raise InputError(
-                    f"command runs {args[0]!r} in the trial's folder. Write '{{here}}/{program}'."
-                )
-        elif local and not shutil.which(args[0], path=path):
-            raise InputError(
-                f"command runs {args[0]!r}, which is not found or not executable. Install it, or give its "
-                f"path, as in '{{here}}/{program.name}'."
+        for number, ((key, given), args) in enumerate(zip(self._commands().items(), steps, strict=True)):
+            # An earlier step may make a later one's program.
+            made = (
+                {Path(args[0]).parts[0]}
+                if number and os.sep in args[0] and not Path(args[0]).is_absolute()
+                else set()
             )
-        for arg in args[1:2]:  # A script for an interpreter.
-            if Path(arg).suffix in (".py", ".sh") and Path(arg).parts[0] not in provided:
-                if not Path(arg).is_absolute() and (here / arg).exists():
-                    raise InputError(
-                        f"command looks for {arg!r} in the trial's folder. Write '{{here}}/{arg}'."
-                    )
-                if Path(arg).is_relative_to(here) and not Path(arg).exists():
-                    raise InputError(f"command needs {arg}, which does not exist. Correct the name.")
+            check_program(key, str(given[0]), args, here, provided | made, path if local else None)
 
     def doubts(self, problem: Problem) -> list[str]:
         values = self._values(self._sample_run(problem, problem.target.name))
-        args = list(map(str, self.args))
-        texts = {"command": "\n".join(args), "env": "\n".join(map(str, self.env.values()))}
+        commands = {key: list(map(str, args)) for key, args in self._commands().items()}
+        texts = {
+            key: "\n".join(map(str, words)) for key, words in [*commands.items(), ("env", self.env.values())]
+        }
         for source in self.templates.values():
             raw = read_bytes(Path(self.here, source))
             texts[f"template {source}"] = raw.decode(encoding_of(raw), "replace")
         found = [f"{where}: {doubt}" for where, text in texts.items() if (doubt := unfilled(text, values))]
-        return [*filter(None, [shell.stray_operator(args)]), *found]
+        return [*filter(None, map(shell.stray_operator, commands.values())), *found]
 
     def named_files(self, problem: Problem, fidelity: Name) -> dict[str, dict[Path, Path]]:
         here, run = Path(self.here), self._sample_run(problem, fidelity)
@@ -173,9 +183,9 @@ class Command(Simulator):
         args: set[str] = set()
         for each in [run, *runs]:
             with contextlib.suppress(InputError):  # A format that suits only some choices.
-                args.update(self.arguments(each))
+                args.update(*self.arguments(each))
         named = {
-            "command": [file for arg in args for file in _own_files(arg, here)],
+            "command": [file for arg in args for file in own_files(arg, here)],
             "templates": [here / source for source in self.templates.values()],
             "files": [source for source, _ in self._copies(here)],
         }
@@ -188,7 +198,12 @@ class Command(Simulator):
         return [Path(self.here)]
 
     def describe(self, fidelity: Name) -> Any:
-        return list(map(str, self.args))
+        steps = [list(map(str, args)) for args in self._commands().values()]
+        return steps if steps[1:] else steps[0]
+
+    def _commands(self) -> dict[str, Sequence[str | float]]:
+        """The steps, or the one command, by what a message calls each."""
+        return {f"steps[{number}]": args for number, args in enumerate(self.steps)} or {"command": self.args}
 
     def _sample_run(self, problem: Problem, fidelity: Name) -> Run:
         """A run at the middle of the space, with an id that no trial has."""
@@ -208,13 +223,15 @@ class Command(Simulator):
     def _params(self, run: Run) -> dict[str, Any]:
         return self._formulas.params(run.fidelity) if self._formulas else {}
 
-    def _environment(self, run: Run) -> dict[str, str]:
+    def _environment(self, run: Run, args: Sequence[str] = ()) -> dict[str, str]:
         values = self._values(run)
         # Last on the path, so that `python` is found in an environment that was never activated.
         path = os.pathsep.join([os.environ.get("PATH", os.defpath), str(Path(sys.executable).parent)])
         inherited = {name: value for name, value in os.environ.items() if name != "RAY_AUTH_TOKEN"}
+        # Under a launcher the cores go to ranks, and not to the threads of each.
+        threads = (replace(run, cpus=1) if any(map(_LAUNCHERS.search, args)) else run).thread_variables
         own = {name: fill(str(value), values) for name, value in self.env.items()}
-        return {**inherited, "PATH": path, "PWD": str(run.folder), **run.thread_variables, **own}
+        return {**_OPEN_MPI, **inherited, "PATH": path, "PWD": str(run.folder), **threads, **own}
 
     def _copies(self, here: Path) -> list[tuple[Path, Path]]:
         """Each file or folder to copy, with its name in the trial's folder."""
@@ -249,35 +266,30 @@ class Command(Simulator):
                 decks[name] = text.encode(encoding, "surrogateescape")
         return decks
 
-    def _patterns(self) -> dict[str, Pattern]:
+    def patterns(self) -> dict[str, Pattern]:
+        """Where each of `outputs` is found."""
         patterns = {}
         for name, spec in self.outputs.items():
             with located(f"outputs.{name}"):
-                keys = with_keys(spec, ["regex", "file"]) if isinstance(spec, Mapping) else {"regex": spec}
-                if "regex" not in keys:
-                    raise InputError("regex is missing. Add it, as in regex = 'CD = (\\S+)'.")
-                patterns[name] = Pattern(**keys)
+                keys = [each.name for each in fields(Pattern)]
+                patterns[name] = (
+                    Pattern(**with_keys(spec, keys)) if isinstance(spec, Mapping) else Pattern(spec)
+                )
         return patterns
 
 
-def _own_files(arg: str, here: Path) -> Iterator[Path]:
-    """The files under `here` that an argument names: whole, after =, or as words of a shell's line.
-
-    Where output is redirected to is left out, and so are the programs of a Python environment.
-    """
-    text = re.sub(r">\s*\S+", " ", arg.replace(f"{here}/", "\0/"))  # `here` may hold spaces.
-    quoted = re.findall(r"""["']([\0/][^"']*)["']""", text)
-    for word in {text, text.partition("=")[2], *quoted, *re.split(r"""[\s"'=,:;|&<()@]|(?=\0)""", text)}:
-        path = Path(word.replace("\0", str(here)))
-        if not path.is_absolute() or not os.path.isfile(path):  # noqa: PTH113 (A long word is no error.)
-            continue
-        if ".." in path.parts or not path.is_relative_to(here):
-            path = path.parent.resolve() / path.name
-        installed = any(
-            (above / m).exists() for above in path.parents[:2] for m in ("pyvenv.cfg", "conda-meta")
-        )
-        if path.is_relative_to(here) and not installed:
-            yield path
+def _check_exit(end: Exit, program: str, run: Run) -> None:
+    """Raise the reason for which a program that has ended gave no answer, if there is one."""
+    if end.timed_out:
+        raise BadAnswer(f"timed out: the time limit of {run.timeout:g} s was reached")
+    if end.code in run.retry_codes:
+        raise Busy(f"{program} ended with exit code {end.code}, which is among retry_codes")
+    if end.code < 0 or end.code - _SHELL in _FROM_OUTSIDE:
+        number = -end.code if end.code < 0 else end.code - _SHELL
+        reason = f"{program} was killed by signal {number} ({signal.strsignal(number)})"
+        raise Stopped(reason) if number in _FROM_OUTSIDE else BadAnswer(reason)
+    if end.code:
+        raise BadAnswer(f"{program} ended with exit code {end.code}")
 
 
 @dataclass(frozen=True)

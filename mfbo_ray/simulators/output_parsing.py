@@ -1,12 +1,9 @@
 """Reading a program's answer from what it wrote, whatever the size or encoding."""
 
-import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mfbo_ray.problem.errors import InputError
 from mfbo_ray.problem.input_limits import LARGEST_ANSWER
 from mfbo_ray.problem.parsing import (
     EITHER_MARK,
@@ -18,61 +15,10 @@ from mfbo_ray.problem.parsing import (
     parse_number,
 )
 from mfbo_ray.problem.trial import BadAnswer
+from mfbo_ray.simulators.patterns import Pattern
 from mfbo_ray.simulators.process import STDOUT
 
 RESULT = "result.json"
-_CHUNK, _OVERLAP = 2**22, 2**16  # A match may span lines, up to the overlap.
-_REST_OF_NUMBER = re.compile(r"[eEdD][+-]?\d+|(?<=[eEdD])[+-]?\d+|(?<=\d)[+-]\d{3}(?![\d.])")
-
-
-@dataclass(frozen=True)
-class Pattern:
-    """Where to find an output: in the first group of the last match of `regex` in `file`."""
-
-    regex: str
-    file: str = STDOUT
-
-    def __post_init__(self) -> None:
-        try:
-            groups = re.compile(self.regex).groups
-        except (re.error, TypeError) as error:
-            raise InputError(f"{self.regex!r} is no regular expression: {error}. Correct it.") from None
-        if not groups:
-            raise InputError(f"{self.regex!r} has no group. Put the number in brackets, as in 'CD = (\\S+)'.")
-
-    def matches(self, folder: Path) -> bool:
-        return (folder / self.file).is_file() and self._last_match(folder / self.file) is not None
-
-    def read(self, folder: Path) -> float:
-        path = folder / self.file
-        if not path.is_file():
-            raise BadAnswer(f"the program wrote no {self.file}")
-        found = self._last_match(path)
-        if found is None:
-            raise BadAnswer(f"nothing in {self.file} matches {self.regex!r}")
-        if (number := parse_number(found)) is None and (number := parse_boolean(found)) is None:
-            raise BadAnswer(f"{self.regex!r} found {found[:80]!r} in {self.file}, which is not a number")
-        return number
-
-    def _last_match(self, path: Path) -> str | None:
-        pattern, found, text, start = re.compile(self.regex, re.MULTILINE), None, "", 0
-        with path.open(encoding=_encoding(path), errors="replace") as lines:
-            while chunk := lines.read(_CHUNK):
-                text += chunk + lines.readline(_CHUNK)
-                resume = max(len(text) - _OVERLAP, start)
-                for match in pattern.finditer(text, start):
-                    # A pattern for plain decimals would take 1.0 from 1.0D-03.
-                    rest = _REST_OF_NUMBER.match(text, match.end(1)) if match[1] else None
-                    found = (
-                        match[1] + rest[0]
-                        if rest and parse_number(match[1] + rest[0]) is not None
-                        else match[1]
-                    )
-                    resume = max(resume, match.end())
-                # One character stays before the next search, so that ^ keeps its meaning.
-                start = min(resume, 1)
-                text = text[resume - start :]
-        return found
 
 
 def read_answer(
@@ -119,11 +65,6 @@ def tail(path: Path, size: int = 4000) -> str:
         raw = head[: 2 if encoding == "utf-16" else 4] + raw
     text = raw.decode(encoding, errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "").rstrip("\x1a").strip()
-
-
-def _encoding(path: Path) -> str:
-    with path.open("rb") as file:
-        return encoding_of(file.read(64))
 
 
 def _read_result(path: Path, names: Sequence[str]) -> Any:

@@ -238,21 +238,19 @@ def first_failure(campaign: Campaign) -> str | None:
 def added(problem: Problem, data: Sequence[Row], trials: list[Trial]) -> Iterator[Trial]:
     """As new trials, the rows of `data` that `trials` lack."""
 
-    def identity(row: Row | Trial) -> tuple[Any, ...]:
-        return (
-            str(row.fidelity),
-            *map(row.x.get, problem.space.variables),
-            *map(row.x.get, problem.space.labels),
-            *(str(row.outputs.get(name)) for name in problem.formulas.simulated),
-        )
+    def identity(trial: Trial) -> tuple[Any, ...]:
+        inputs = [*problem.space.variables, *problem.space.labels]
+        return str(trial.fidelity), *map(trial.x.get, inputs), *map(trial.numbers.get, problem.quantities)
 
-    known, numbers = Counter(map(identity, trials)), itertools.count(len(trials))
+    known, number = Counter(map(identity, trials)), len(trials)
     for row in data:
-        known[identity(row)] -= 1
-        if known[identity(row)] < 0:
-            trial = Trial(id=next(numbers), x=row.x, fidelity=row.fidelity, cost=row.cost or 0.0)
-            trial = replace(trial, seconds=row.seconds, stderr=row.stderr, status="failed", error=row.error)
-            yield trial if row.error is not None else completed(problem, trial, row.outputs, row.gradient)
+        trial = Trial(id=number, x=row.x, fidelity=row.fidelity, cost=row.cost or 0.0, seconds=row.seconds)
+        trial = replace(trial, stderr=row.stderr, status="failed", error=row.error)
+        trial = trial if row.error is not None else completed(problem, trial, row.outputs, row.gradient)
+        known[key := identity(trial)] -= 1
+        if known[key] < 0:
+            number += 1
+            yield trial
 
 
 @contextlib.contextmanager

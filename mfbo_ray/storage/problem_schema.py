@@ -5,7 +5,7 @@ from dataclasses import asdict, fields
 from typing import Any, TypeVar
 
 from mfbo_ray.problem.definition import Problem
-from mfbo_ray.problem.fidelities import RANGE, Fidelity, FidelityRange, family, label
+from mfbo_ray.problem.fidelities import RANGE, RUN_KEYS, Fidelity, FidelityRange, family, label
 from mfbo_ray.problem.formula import Formula
 from mfbo_ray.problem.known_constraints import Linear, rule_table
 from mfbo_ray.problem.limit import Limit
@@ -18,6 +18,7 @@ ProblemSchema = dict[str, Any]
 T = TypeVar("T")
 #: What stands for the candidates of the session before.
 AS_BEFORE = "as before"
+_IF_SET = ("params", "retry_codes", "checkpoints")  # A fidelity's keys that are left out otherwise.
 
 
 def from_known_fields(kind: type[T], table: Mapping[str, Any]) -> T:
@@ -39,7 +40,7 @@ def problem_schema(problem: Problem) -> ProblemSchema:
         "name": problem.name,
         "variables": {name: variable_table(variable) for name, variable in problem.variables.items()},
         "fidelities": [
-            {key: value for key, value in asdict(fidelity).items() if value or key != "params"}
+            {key: value for key, value in asdict(fidelity).items() if value or key not in _IF_SET}
             for fidelity in problem.fidelities
         ],
         "knobs": {name: variable_table(knob) for name, knob in problem.range.knobs.items()}
@@ -111,7 +112,7 @@ def _range(table: ProblemSchema) -> FidelityRange:
         {name: parse_variable(knob) for name, knob in table["knobs"].items()},  # type: ignore[misc]
         target["name"],
         lambda setting: costs.get(label(setting), target["cost"]),
-        **{key: target[key] for key in ("cpus", "gpus", "memory", "resources", "timeout")},
+        **{key: target[key] for key in RUN_KEYS if key in target},
     )
 
 

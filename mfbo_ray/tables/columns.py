@@ -124,8 +124,8 @@ class Columns(Titles):
         self.inputs = [
             n for n in [*space.free, *levels] if n not in self.common and n not in space.conditions
         ]
-        #: The outputs that are read. Formulas are worked out again, so their columns are passed over.
-        self.outputs = named_outputs(problem)
+        #: The outputs that are read. Formulas are worked out again, but for those whose lists are lacking.
+        self.outputs = [*named_outputs(problem), *problem.formulas.reducing]
         own = [*space.variables, *labels.values(), *self.knobs, *self.outputs, *problem.derived, "fidelity"]
         aliases = {knob_column(knob): knob for knob in self.knobs}
         aliases["stderr"] = STDERR + simulated[0]

@@ -75,7 +75,7 @@ class RowParser(CellReader):
         self._gradients = self._gradient_columns()
 
     def require_an_output(self) -> None:
-        if not set(self._simulated) & set(self.positions):
+        if not {*self._simulated, *self.problem.formulas.reducing} & set(self.positions):
             self.require(self._simulated)
 
     def each(self, read: Callable[[Cells], T]) -> Iterator[tuple[int, T]]:
@@ -147,7 +147,7 @@ class RowParser(CellReader):
 
     def lacks_output(self, fidelity: Name, outputs: dict[str, Any]) -> str | None:
         """An output without which the run has no result. The target needs all, and a cheap run any."""
-        names = self._simulated
+        names = self.problem.formulas.required(outputs)
         lacking = [name for name in names if name not in outputs or not is_finite(outputs[name])]
         if fidelity != self.problem.target.name:
             return lacking[0] if lacking == names else None

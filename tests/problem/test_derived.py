@@ -199,3 +199,10 @@ def test_what_has_no_meaning_is_refused(problem, message):
 def test_a_match_that_has_no_meaning_is_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         Match(**arguments)
+
+
+def test_a_long_list_is_not_kept_and_its_reduced_number_may_stand_in_for_it():
+    problem = {"derived": {"peak": "max(stress)", "value": "2 * peak"}}
+    trial = told({"stress": np.arange(5000.0)}, **problem)
+    assert trial.outputs == told({"peak": 4999}, **problem).outputs == {"peak": 4999, "value": 9998}
+    assert told({"stress": [1, 2], "peak": 7}, **problem).value == 4

@@ -94,8 +94,7 @@ def run_task(task: ComparisonTask, moved: Mapping[str, str]) -> None:
             problem.fidelities[problem.level(trial.fidelity)],
             trial_folder(task.folder, trial.id),
         )
-        cheap = trial.fidelity != problem.target.name
-        request = Run(trial.x, trial.fidelity, home, trial.id, fidelity.cpus, fidelity.timeout, moved, cheap)
+        request = Run.of(trial, fidelity, home, moved, cheap=trial.fidelity != problem.target.name)
         outcome = attempt_of(problem, request, settings.keep)
         if problem.target.cost is None:  # Learned costs are the time that runs really take.
             return outcome

@@ -98,8 +98,7 @@ def _simulate(
         return AttemptReply(lacks_files=True)
     task_owner.started.remote(trial.id, ray.get_runtime_context().get_node_id())
     folder = trial_folder(job.directory if setup.same_disk else job.scratch, trial.id)
-    cheap = trial.fidelity != job.target
-    run = Run(trial.x, trial.fidelity, folder, trial.id, fidelity.cpus, fidelity.timeout, setup.moved, cheap)
+    run = Run.of(trial, fidelity, folder, setup.moved, cheap=trial.fidelity != job.target)
     try:
         if not setup.same_disk:
             job.scratch.mkdir(mode=0o700, exist_ok=True)
@@ -113,7 +112,7 @@ def _simulate(
             outcome.save(folder)
         return AttemptReply(outcome)
     files, complete = pack_trial(folder)
-    if complete:
+    if complete and not (outcome.signalled and fidelity.checkpoints):
         shutil.rmtree(folder, ignore_errors=True)
     return AttemptReply(outcome, files)
 

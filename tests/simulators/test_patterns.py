@@ -1,0 +1,120 @@
+"""Outputs from logs and tables, by patterns and reductions."""
+
+import math
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from mfbo_ray import Command, InputError
+from mfbo_ray.problem.trial import BadAnswer
+from mfbo_ray.simulators import patterns
+from mfbo_ray.simulators.patterns import Pattern
+
+JOB = """ 1 99
+ displacements (vx,vy) for set END
+ 1 2.0
+ 2 -5.0D+00
+ stresses
+ 1 77
+ displacements (vx,vy) for set END
+ 1 3
+"""
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8", **keys):
+        (tmp_path / "stdout.log").write_text(text, encoding, newline="")
+        return Pattern(**keys).read(tmp_path)
+
+    return read
+
+
+@pytest.mark.parametrize("where", [{"regex": r"^ \d (-?[\d.]+)"}, {"column": 2}])
+@pytest.mark.parametrize(
+    ("keys", "value"),
+    [
+        *(
+            ({"reduce": name}, value)
+            for name, value in zip(patterns.REDUCTIONS, [3, 2, -5, 3, 5, 0, 0, [2, -5, 3]], strict=True)
+        ),
+        ({"reduce": "mean", "last": 2}, -1),
+        ({"reduce": "first", "last": 2}, -5),
+        ({"reduce": "all", "after": "displacements (vx,vy)"}, [2, -5, 3]),
+        ({"reduce": "all", "after": r"^\s*stress", "until": "disp"}, [77]),
+        ({"reduce": "all", "after": None}, [99, 2, -5]),
+        ({"reduce": "all", "until": None}, [2, -5, 77, 3]),
+        ({"reduce": "all", "until": "displacements"}, [2, -5, 77, 3]),
+    ],
+)
+def test_the_values_between_two_marks_are_reduced(read, where, keys, value):
+    assert read(JOB, **where, **{"after": "displacements", "until": "stresses", **keys}) == value
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Time,Cd,Cl\n0,1.5,9\n1,2.5,9\n",
+        "# Force coefficients\n# liftDir : (0 1 0)\n# Time  \tCd  \tCl\n0  \t1.5\t9\n1  \t2.5\t9\n",
+        '"Time",   "CD"  ,  "CL"\r\n 0,  1.5,  9\r\n 1,  2.5,  9\r\n',
+        "Time;Cd;Cl\n0;1,5;9\n1;2,5;9\n",
+        "+------+\n| Time| Cd| Cl|\n+------+\n|  0|  1.5|  9|\n|  1|  2.5|  9|\n",
+        "a solver 2.1\n\nTime Cd Cl\n0 1.5 9\nrestarting now\nTime Cl Cd\n1 9 2.5\n2",
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_column_is_found_in_the_tables_that_solvers_write(read, text, encoding):
+    assert read(text, encoding, column="Cd", reduce="mean") == 2
+    assert read(text, encoding, column=["time", "Cd"], reduce="all") == [[0, 1.5], [1, 2.5]]
+
+
+@pytest.mark.parametrize("reduce", ["min", "max", "absmax", "sum", "mean"])
+@pytest.mark.parametrize("text", ["nan\n1\n2\n", "1\nnan\n2\n"])
+def test_no_reduction_passes_over_a_nan(read, reduce, text):
+    assert math.isnan(read(text, column=1, reduce=reduce))
+
+
+@pytest.mark.parametrize(
+    "keys", [{"regex": r"^\d+ (\S+)"}, {"regex": r"^\d+ (\S+)", "after": "t v"}, {"column": "v"}]
+)
+def test_a_long_file_is_streamed_and_each_value_counts_once(tmp_path, monkeypatch, keys):
+    monkeypatch.setattr(patterns, "_CHUNK", 2**12)
+    monkeypatch.setattr(patterns, "_OVERLAP", 2**8)
+    values = np.random.default_rng(0).integers(1000, size=30_000)
+    (tmp_path / "stdout.log").write_text("t v\n" + "".join(f"{n} {v}\n" for n, v in enumerate(values)))
+    tracemalloc.start()
+    total = Pattern(**keys, reduce="sum").read(tmp_path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert total == values.sum() and peak < (tmp_path / "stdout.log").stat().st_size / 2
+
+
+@pytest.mark.parametrize(
+    ("keys", "reason"),
+    [
+        ({"column": "Cm"}, "nothing in stdout.log matches the column 'Cm'"),
+        ({"column": "Cd", "after": "end"}, "matches the column 'Cd' after 'end'"),
+        ({"column": "Cd", "reduce": "max"}, r"found '\*\*\*' in stdout.log, which is not a number"),
+    ],
+)
+def test_a_value_that_is_lacking_fails_the_trial_with_the_reason(read, keys, reason):
+    with pytest.raises(BadAnswer, match=reason):
+        read("t Cd\n0 ***\n1 2\n", **keys)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"column": "a", "regex": "(a)"}, "regex and column. Keep one"),
+        ({"column": "a", "reduce": "avg"}, "unknown reduce 'avg'"),
+        ({"column": 0}, "column must be at least 1"),
+        ({"column": ["a", "b"]}, "two that give pairs"),
+        ({"column": "a", "last": 0}, "last must be at least 1"),
+        ({"column": "a", "after": 3}, "after must be text"),
+        ({"colum": "a"}, "Did you mean 'column'"),
+    ],
+)
+def test_a_wrong_pattern_is_refused_at_the_start(keys, message):
+    with pytest.raises(InputError, match=f"outputs.drag: .*{message}"):
+        Command(["true"], outputs={"drag": keys})
