@@ -185,6 +185,17 @@ def test_a_users_modules_reach_a_node_that_lacks_them(network):
     assert (best["value"], best["node"]) == (pytest.approx(best["x"]["a"] + 105), "node1")
 
 
+def test_a_fidelity_that_fits_no_node_is_refused_where_nothing_adds_nodes(network):
+    (network.private / "wide.toml").write_text(
+        'command = ["true"]\nbudget = 2\n[variables]\na = { low = 0, high = 1 }\n'
+        '[[fidelities]]\nname = "wide"\ncost = 1\ncpus = 64\n'
+    )
+    refused = network.run(*CLI, "run", network.private / "wide.toml", "--address", f"{HEAD}:6379")
+    assert refused.returncode == 2 and "no node has more than 2 CPU. Lower" in " ".join(
+        refused.stderr.split()
+    )
+
+
 def test_a_client_without_the_token_is_refused(network):
     args = [*CLI, "run", "forrester", "--dir", network.private / "refused", "--address", f"{HEAD}:6379"]
     refused = network.run(*args, RAY_AUTH_TOKEN="0" * 64)

@@ -119,24 +119,11 @@ def test_each_fidelity_holds_its_resources_and_cheap_runs_do_not_starve_the_wide
     assert max(len(at_once(trials, trial.started)) for trial in trials) > 2
 
 
-def test_a_fidelity_that_fits_no_node_is_refused_unless_an_autoscaler_could_add_one(run, tmp_path):
-    from ray.core.generated.autoscaler_pb2 import ClusterConfig, NodeGroupConfig
-
+def test_a_fidelity_that_fits_no_node_is_refused(run, tmp_path):
     problem = square(fidelities=[Fidelity("high", 1, cpus=64)])
     with pytest.raises(InputError, match="'high' needs 64 CPU on one node, but no node has more than 8 CPU"):
         run(problem, 3)
     assert not events(tmp_path / "run")
-    gcs = ray._private.worker.global_worker.gcs_client
-    gcs.report_cluster_config(
-        ClusterConfig(
-            node_group_configs=[NodeGroupConfig(resources={"CPU": 64}, max_count=2)]
-        ).SerializeToString()
-    )
-    try:
-        waited = run(problem, 3, max_seconds=2)
-    finally:
-        gcs.report_cluster_config(ClusterConfig().SerializeToString())
-    assert (waited.stop_reason, [trial.status for trial in waited.trials]) == ("max_seconds", ["cancelled"])
 
 
 def test_a_campaign_starts_from_data_survives_its_callback_and_resumes_with_more_budget(run, store, tmp_path):

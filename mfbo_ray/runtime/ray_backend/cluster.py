@@ -2,10 +2,12 @@
 
 import contextlib
 import faulthandler
+import json
 import logging
 import math
 import os
 import random
+import re
 import secrets
 import shutil
 import signal
@@ -19,7 +21,9 @@ from unittest.mock import patch
 
 import psutil
 import ray
-from ray._private import ray_constants, services, state, utils
+from ray._private import ray_constants, services, utils
+from ray.autoscaler.v2.sdk import get_cluster_resource_state
+from ray.experimental import internal_kv
 
 from mfbo_ray.problem.errors import CampaignError, InputError
 from mfbo_ray.problem.fidelities import Fidelity
@@ -36,10 +40,23 @@ def live_nodes() -> dict[str, Resources]:
     return {node["NodeID"]: node["Resources"] for node in ray.nodes() if node["Alive"]}
 
 
+def autoscales() -> bool:
+    """Whether an autoscaler adds nodes to the cluster for tasks that wait. Ray has no call that says so.
+
+    KubeRay and version 2 of the autoscaler give their nodes an instance id. Version 1 publishes its nodes'
+    types, which it names after the nodes themselves where it only watches.
+    """
+    gcs = internal_kv.internal_kv_get_gcs_client()
+    if any(node.instance_id for node in get_cluster_resource_state(gcs).node_states):
+        return True
+    status = json.loads(gcs.internal_kv_get(ray_constants.DEBUG_AUTOSCALING_STATUS.encode(), None) or "{}")
+    types = status.get("autoscaler_report", {}).get("active_nodes", {})
+    return any(not re.fullmatch(r"node_[0-9a-f]{56}", name) for name in types)
+
+
 def node_types() -> list[Resources]:
-    """The kinds of node that an autoscaler could add."""
-    config = state.state.get_cluster_config()
-    return [dict(group.resources) for group in config.node_group_configs if group.max_count] if config else []
+    """The kinds of node that an autoscaler is known to have. Ray shows only those that it has started."""
+    return list(live_nodes().values()) if autoscales() else []
 
 
 def allotted_cores() -> int:
@@ -214,17 +231,25 @@ def _size(fidelities: Sequence[Fidelity], workers: int | None) -> dict[str, Any]
 
 
 def _check_resources(fidelities: Sequence[Fidelity], timeout: float) -> None:
+    """Refuse a fidelity that fits no node, or only warn if an autoscaler may add one."""
     deadline = time.monotonic() + timeout
     for fidelity in fidelities:
-        while not any(fits(fidelity.needs, has) for has in [*live_nodes().values(), *node_types()]):
+        while not any(fits(fidelity.needs, has) for has in live_nodes().values()):
+            most = {name: max(has.get(name, 0) for has in live_nodes().values()) for name in fidelity.needs}
+            lack = (
+                f"{fidelity.name!r} needs {_spell(fidelity.needs)} on one node, but no node has more than "
+                f"{_spell(most)}"
+            )
+            if autoscales():
+                logger.warning(
+                    "Fidelity %s. Its trials will wait for the autoscaler. If `ray status` shows no node on "
+                    "its way for them, check that a worker group has that much.",
+                    lack,
+                )
+                break
             if time.monotonic() >= deadline:
-                most = {
-                    name: max(has.get(name, 0) for has in live_nodes().values()) for name in fidelity.needs
-                }
                 raise InputError(
-                    f"fidelity {fidelity.name!r} needs {_spell(fidelity.needs)} on one node, but no node has "
-                    f"more than {_spell(most)}. Lower its cpus, gpus, memory or resources, or add such "
-                    f"a node."
+                    f"fidelity {lack}. Lower its cpus, gpus, memory or resources, or add such a node."
                 )
             time.sleep(0.5)
 

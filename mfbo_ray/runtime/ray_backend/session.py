@@ -84,6 +84,8 @@ class Session:
             contextlib.ExitStack() as after_ray,
             cluster.connected(settings.address, problem.fidelities, settings.workers),
         ):
+            if settings.workers is None and cluster.autoscales():
+                logger.warning("To have the autoscaler add nodes, set workers: how many trials run at once.")
             campaign = folder.begin(directory, problem, settings, self.data)
             self._callback_runner.skip(campaign)
             mirror = SyncProcess(campaign, settings.tracking_uri)
