@@ -28,6 +28,7 @@ EXAMPLES = {
     "ask-tell": "optimizer.predict(",
     "compare": "comparison_table(",
     "importance": "plot_importance(",
+    "match": "Match(measured",
 }
 
 
@@ -114,6 +115,13 @@ def test_the_importances_are_currins_total_sobol_indices(run, tmp_path):
     # By Monte Carlo on the formula.
     assert ast.literal_eval(line) == pytest.approx({"x1": 0.24, "x2": 0.79}, abs=0.08)
     assert {path.name for path in tmp_path.glob("*.png")} == {"importance.png", "progress.png"}
+
+
+def test_the_tea_cools_as_its_measurements_say(run):
+    _, (line,) = run("match")
+    x, gap = design_and_value(line)
+    # The measurements are 20 + 70 exp(−0.184 t), to a tenth of a degree.
+    assert x == pytest.approx({"start": 70, "rate": 0.184}, rel=0.01) and gap < 0.1
 
 
 @pytest.mark.parametrize("text", [b for b in blocks("toml") if "[variables]" in b], ids=lambda b: str(len(b)))
