@@ -1,6 +1,6 @@
 """What the dispatch loop needs of the workers, real or simulated."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -41,6 +41,12 @@ class Pool(Protocol):
 
         A call acknowledges the reports of the one before: until then the pool keeps them.
         """
+
+    def resize(self, workers: int) -> None:
+        """Run so many trials at once from now on. If that is fewer, those that run still finish."""
+
+    def abandon(self, ids: Collection[int]) -> None:
+        """End these trials' attempts now, and report nothing of them. Unknown ids are ignored."""
 
     def cancel(self) -> None:
         """End every attempt now."""

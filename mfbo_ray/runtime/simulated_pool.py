@@ -7,7 +7,7 @@ import copy
 import heapq
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from dataclasses import replace
@@ -80,7 +80,13 @@ class SimulatedPool:
         now = self.now() + 1e-9
         while self._running and self._running[0][0] <= now:
             reports.append(heapq.heappop(self._running)[2])
-        return PoolEvents(reports, self._workers - len(self._running))
+        return PoolEvents(reports, max(self._workers - len(self._running), 0))
+
+    def resize(self, workers: int) -> None:
+        self._workers = workers
+
+    def abandon(self, ids: Collection[int]) -> None:
+        self._running = sorted(entry for entry in self._running if entry[1] not in ids)
 
     def cancel(self) -> None:
         self._running.clear()

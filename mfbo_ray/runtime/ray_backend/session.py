@@ -58,6 +58,7 @@ class Session:
         self.data = data
         self.watcher = watcher
         self._callback_runner = CallbackRunner(callback)
+        self._embedded = cluster.is_embedded(settings.address)
         self._evaluate = pickled(problem.evaluate, "evaluate")
         definition = replace(problem, evaluate=None), strategy, replace(settings, tracking_uri=None)
         self._definition = pickled(definition, "known, or the strategy,")
@@ -112,7 +113,8 @@ class Session:
         with contextlib.ExitStack() as actors:
             while True:
                 if task_owner is None or not _is_alive(task_owner):
-                    arguments = job, list(self.problem.fidelities), self.settings.workers, programs
+                    fidelities = list(self.problem.fidelities)
+                    arguments = job, fidelities, self.settings.workers, programs, self._embedded
                     task_owner = ray.remote(TaskOwner).options(**options).remote(*arguments)
                     actors.callback(_close, task_owner)
                 coordinator: Any = ray.remote(Coordinator).options(max_concurrency=2, **options).remote()

@@ -10,7 +10,7 @@ import contextlib
 import io
 import tarfile
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,16 +46,25 @@ class TaskOwner:
     """The Ray actor that submits attempts as tasks, and holds their reports for the coordinator.
 
     `workers` bounds the trials at once; with None the cluster's resources do. `programs` says that the
-    simulator is a `Simulator`, which keeps its own time limit.
+    simulator is a `Simulator`, which keeps its own time limit. `embedded` says that this Ray was started for
+    the campaign, with CPUs and custom resources made up to suit `workers`.
     """
 
     def __init__(
-        self, job: worker.Job, fidelities: Sequence[Fidelity], workers: int | None, programs: bool
+        self,
+        job: worker.Job,
+        fidelities: Sequence[Fidelity],
+        workers: int | None,
+        programs: bool,
+        embedded: bool,
     ) -> None:
         self._job = job
         self._job_ref = ray.put(job)
         self._fidelities = {family(fidelity.name): fidelity for fidelity in fidelities}
         self._workers = workers
+        self._embedded = embedded
+        #: Amounts that stand in for the embedded Ray's own after a resize. Ray is not asked for these.
+        self._resized: dict[str, float] = {}
         self._overtime = _PROGRAM_OVERTIME if programs else _FUNCTION_OVERTIME
         self._attempts: dict[int, _Attempt] = {}
         self._reports: dict[int, Outcome | Lost] = {}
@@ -89,8 +98,7 @@ class TaskOwner:
             self._schedule()
         for number in set(acknowledged) - set(self._attempts):
             self._reports.pop(number, None)
-            with contextlib.suppress(OSError):
-                Outcome.forget(trial_folder(self._job.directory, number))
+            self._forget(number)
         if not self._reports and timeout:
             self._wakeup.clear()
             with contextlib.suppress(TimeoutError):
@@ -106,6 +114,24 @@ class TaskOwner:
         self._used_nodes.add(node)
         if attempt := self._attempts.get(number):
             attempt.node, attempt.started = node, time.time()
+
+    async def resize(self, workers: int) -> None:
+        """An autoscaler needs no word of it: it adds nodes for the further trials, which wait in Ray."""
+        self._workers = workers
+        if self._embedded:
+            needs = [fidelity.needs for fidelity in self._fidelities.values()]
+            names = {name for each in needs for name in each} - {"GPU", "memory"}
+            self._resized = {name: workers * max(each.get(name, 0) for each in needs) for name in names}
+            self._refresh_nodes()
+        self._wakeup.set()
+
+    async def abandon(self, numbers: Collection[int]) -> None:
+        for number in numbers:
+            if attempt := self._attempts.get(number):
+                self._drop(attempt)
+            if self._reports.pop(number, None) or attempt:
+                self._forget(number)
+        self._wakeup.set()
 
     async def cancel(self) -> None:
         for number, attempt in list(self._attempts.items()):
@@ -140,17 +166,15 @@ class TaskOwner:
                 self._submit(attempt, avoid)
         if self._workers is None:  # With nothing to run on, one waiting trial asks an autoscaler for a node.
             return max(plan.room, not attempts)
-        limit = self._workers - len(attempts)
+        limit = max(self._workers - len(attempts), 0)
         unbounded = self._autoscaling or not all(fidelity.needs for fidelity in self._fidelities.values())
         return limit if unbounded else min(limit, max(plan.room, not attempts))
 
     def _submit(self, attempt: _Attempt, avoid: set[str]) -> None:
         fidelity = attempt.fidelity
-        options: dict[str, Any] = {"num_cpus": fidelity.cpus, "resources": dict(fidelity.resources)}
-        if fidelity.gpus:
-            options["num_gpus"] = fidelity.gpus
-        if fidelity.memory:
-            options["memory"] = int(fidelity.memory)
+        needs = {name: amount for name, amount in fidelity.needs.items() if name not in self._resized}
+        options: dict[str, Any] = {"num_cpus": needs.pop("CPU", 0), "num_gpus": needs.pop("GPU", None)}
+        options |= {"memory": int(needs.pop("memory", 0)) or None, "resources": needs}
         if excluded := sorted({*avoid, *self._dead}):
             options["label_selector"] = {"ray.io/node-id": f"!in({','.join(excluded)})"}
         task = worker.simulate_once if fidelity.gpus else worker.simulate
@@ -211,8 +235,13 @@ class TaskOwner:
     def _saved(self, number: int) -> Outcome | None:
         return Outcome.saved(trial_folder(self._job.directory, number))
 
+    def _forget(self, number: int) -> None:
+        with contextlib.suppress(OSError):
+            Outcome.forget(trial_folder(self._job.directory, number))
+
     def _refresh_nodes(self) -> None:
-        before, self._nodes, growth = self._nodes, cluster.live_nodes(), cluster.node_types()
+        before, growth = self._nodes, cluster.node_types()
+        self._nodes = {node: {**has, **self._resized} for node, has in cluster.live_nodes().items()}
         self._autoscaling, self._refreshed = bool(growth), time.monotonic()
         self._dead = {
             node: when for node, when in self._dead.items() if when > self._refreshed - _AVOID_DEAD_NODE
@@ -268,6 +297,12 @@ class RayPool:
         events: PoolEvents = ray.get(self._task_owner.exchange.remote(self._delivered, start, timeout))
         self._delivered = [report.trial for report in events.reports]
         return events
+
+    def resize(self, workers: int) -> None:
+        ray.get(self._task_owner.resize.remote(workers))
+
+    def abandon(self, ids: Collection[int]) -> None:
+        ray.get(self._task_owner.abandon.remote(list(ids)))
 
     def cancel(self) -> None:
         ray.get(self._task_owner.cancel.remote())

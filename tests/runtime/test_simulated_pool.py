@@ -1,0 +1,15 @@
+"""The pool on a simulated clock, driven by hand."""
+
+from mfbo_ray.problem.trial import Trial
+from mfbo_ray.runtime.simulated_pool import Clock, SimulatedPool
+from mfbo_ray.simulators.attempt import Outcome
+
+
+def test_trials_outlast_a_resize_and_abandoned_ones_are_never_reported():
+    pool = SimulatedPool(lambda trial: Outcome(trial=trial.id, seconds=9 - trial.id), 2, Clock(lambda: 0), 0)
+    pool.resize(4)
+    assert pool.exchange([Trial(id=number, x={}, fidelity="high") for number in range(3)], 0).room == 1
+    pool.resize(1)
+    pool.abandon([2, 99])
+    events = [pool.exchange([], 100) for _ in range(3)]
+    assert [([r.trial for r in each.reports], each.room) for each in events] == [([1], 0), ([0], 1), ([], 1)]
