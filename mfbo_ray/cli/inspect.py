@@ -1,6 +1,5 @@
 """The commands `status`, `stop`, `export` and `list`, which need neither torch nor Ray."""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
@@ -12,7 +11,7 @@ from mfbo_ray.config.problem_sources import built_ins, load_problem
 from mfbo_ray.problem.errors import CampaignError
 from mfbo_ray.problem.fidelities import label
 from mfbo_ray.problem.formatting import aligned, number, printable
-from mfbo_ray.report.summary import as_json, describe
+from mfbo_ray.report.summary import status_of
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.stop_requests import request_stop
@@ -22,12 +21,7 @@ def status(directory: opt.Folder, json_output: opt.Json = False) -> None:
     """Show where a campaign stands, also while it runs."""
     running = folder.is_running(directory)
     campaign = Campaign.open(directory)
-    result, running = campaign.result(), running and campaign.stop_reason is None
-    print(
-        json.dumps(as_json(result, running))
-        if json_output
-        else describe(result, campaign.settings["workers"], running)
-    )
+    print(status_of(campaign, campaign.result(), running, json_output))
 
 
 def stop(

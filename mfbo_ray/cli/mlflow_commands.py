@@ -59,7 +59,7 @@ def ui(
 
 def catch_up(campaign: Campaign, tracking_uri: str | None) -> bool:
     """Copy to MLflow a campaign that no process runs. Return whether MLflow then has all of it."""
-    from mfbo_ray.report.progress import progress
+    from mfbo_ray.runtime.progress import progress
 
     mirror = SyncProcess(campaign, choose_store(tracking_uri, campaign.settings["tracking_uri"]))
     with progress() as watcher, contextlib.closing(mirror):

@@ -22,7 +22,7 @@ from mfbo_ray.problem.fidelities import family, label
 from mfbo_ray.problem.formatting import change_remark, number, printable
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.trial import Trial
-from mfbo_ray.report.summary import as_json, describe
+from mfbo_ray.report.summary import status_of
 from mfbo_ray.simulators.attempt import attempt_of
 from mfbo_ray.simulators.base import Run, check_simulator, warn_of_doubts
 from mfbo_ray.simulators.command import INPUT, Commands
@@ -244,7 +244,7 @@ def _ask_about_changes(problem: Problem, directory: Path) -> bool:
 
 
 def _run(problem: Problem, arguments: dict[str, Any], accept_changes: bool, json_output: bool) -> None:
-    from mfbo_ray.report.progress import progress
+    from mfbo_ray.runtime.progress import progress
 
     directory = arguments.get("directory")
     settings = settings_of(arguments | {"accept_changes": accepts(arguments, accept_changes)})
@@ -255,7 +255,7 @@ def _run(problem: Problem, arguments: dict[str, Any], accept_changes: bool, json
         from mfbo_ray.runtime.driver import run_campaign
 
         result = run_campaign(problem, None, settings, directory, arguments.get("data"), watcher)
-    print(json.dumps(as_json(result)) if json_output else describe(result, settings.workers, running=False))
+    print(status_of(Campaign.open(str(result.directory)), result, False, json_output))
     home = shlex.quote(str(result.directory))
     if result.stop_reason == "interrupted":
         say(f"To go on: mfbo-ray resume {home}")

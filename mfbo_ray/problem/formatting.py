@@ -33,6 +33,19 @@ def number(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+def duration(seconds: float) -> str:
+    """A time in its two largest units, such as "45 s" or "2 h 5 min"."""
+    if seconds < 9.95:
+        return f"{seconds:.2g} s" if seconds >= 0.001 else "0 s"
+    if round(seconds) < 60:
+        return f"{round(seconds)} s"
+    if round(seconds) < 3600:
+        return "{} min {} s".format(*divmod(round(seconds), 60)).removesuffix(" 0 s")
+    if round(seconds / 60) < 24 * 60:
+        return "{} h {} min".format(*divmod(round(seconds / 60), 60)).removesuffix(" 0 min")
+    return "{} d {} h".format(*divmod(round(seconds / 3600), 24)).removesuffix(" 0 h")
+
+
 def aligned(rows: Sequence[Sequence[str]], justify: Callable[[str, int], str] = str.ljust) -> list[str]:
     """Format rows as lines of text whose columns line up."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -49,6 +62,12 @@ def cells_of(problem: Problem, x: Design, inactive: Any = "inactive") -> Design:
     """A design under the titles of its columns, with a mark in place of each inactive variable's value."""
     space = problem.space
     return titled(problem, x) | {name: inactive for name in space.conditions if not space.is_active(name, x)}
+
+
+def design_line(problem: Problem, x: Design, most: int = 8) -> str:
+    """A design on one line, without its inactive variables, and with `most` of the others."""
+    cells = [f"{name} = {number(v)}" for name, v in cells_of(problem, x, ...).items() if v is not ...]
+    return ", ".join(cells[:most]) + f" and {len(cells) - most} more" * (len(cells) > most)
 
 
 def formulas_of(problem: Problem, trial: Trial) -> dict[str, str]:

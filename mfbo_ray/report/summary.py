@@ -1,12 +1,50 @@
 """A campaign in a few words, or as JSON."""
 
+import json
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
-from mfbo_ray.problem.formatting import answer, cautions, number, printable
+from mfbo_ray.problem.formatting import answer, cautions, duration, printable
 from mfbo_ray.problem.result import STOP_REASONS, Result
+from mfbo_ray.runtime.progress import LONGEST, done_by_fidelity, headline, running_remark
+from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.folder import WAITING
+from mfbo_ray.storage.timing import Timing
+
+
+def status_of(campaign: Campaign, result: Result, running: bool, json_output: bool) -> str:
+    """What `status` prints of a campaign with this result: text, or one JSON object."""
+    timing = Timing.of(campaign, result, running)
+    if json_output:
+        return json.dumps(as_json(result, timing.active) | _times(timing))
+    return describe(result, campaign.settings["workers"], timing.active, _time_lines(timing))
+
+
+def _times(timing: Timing) -> dict[str, Any]:
+    return {
+        "elapsed_seconds": timing.elapsed,
+        "seconds_left": timing.left,
+        "running_trials": [
+            {
+                "id": each.trial.id,
+                "fidelity": each.trial.fidelity,
+                "seconds": each.seconds,
+                "node": each.location and each.location.node,
+                "overdue": each.overdue,
+            }
+            for each in timing.running
+        ],
+    }
+
+
+def _time_lines(timing: Timing) -> list[str]:
+    left = "" if timing.left is None else f"; about {duration(timing.left)} left"
+    lines = [f"Time: {duration(timing.elapsed)} elapsed{left}"]
+    if timing.running:
+        lines += ["Running longest:", *(f"  {running_remark(each)}" for each in timing.running[:LONGEST])]
+    return lines
 
 
 def as_json(result: Result, running: bool = False) -> dict[str, Any]:
@@ -40,30 +78,8 @@ def as_json(result: Result, running: bool = False) -> dict[str, Any]:
     }
 
 
-def done_by_fidelity(result: Result) -> dict[str, int]:
-    done = Counter(result.problem.group(t.fidelity) for t in result.trials if t.status == "done")
-    return {name: done[name] for name in result.problem.groups}
-
-
-def headline(result: Result, workers: int | None) -> dict[str, str]:
-    """The figures of a live display, by label."""
-    best, statuses = result.best, Counter(trial.status for trial in result.trials)
-    found = {"best": number(best.value) if best else "none yet"}
-    if result.problem.uncertain:
-        found = {"best": "estimated at the end"}
-    elif len(result.problem.objectives) > 1:
-        found["front"] = str(len(result.pareto))
-    return {
-        "budget": f"{number(result.spent)}/{number(result.budget)}",
-        **found,
-        "busy workers": f"{statuses['running']}/{workers}" if workers else str(statuses["running"]),
-        "trials": ", ".join(f"{count} {name}" for name, count in done_by_fidelity(result).items()),
-        "failures": str(statuses["failed"]),
-    }
-
-
-def describe(result: Result, workers: int | None, running: bool) -> str:
-    """Summarize a campaign as text: the answer first, then its budget, trials, state and folder."""
+def describe(result: Result, workers: int | None, running: bool, more: Sequence[str] = ()) -> str:
+    """Summarize a campaign as text: the answer, its budget and trials, `more` lines, its state and folder."""
     figures = headline(result, workers)
     if running:
         state = f"running; busy workers: {figures['busy workers']}"
@@ -79,6 +95,7 @@ def describe(result: Result, workers: int | None, running: bool) -> str:
         *cautions(result),
         f"Budget: {figures['budget']} spent",
         f"Trials: {figures['trials']}; {figures['failures']} failed",
+        *more,
         f"State: {state}",
         f"Folder: {result.directory}",
     ]

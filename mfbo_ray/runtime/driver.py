@@ -13,10 +13,11 @@ from typing import TYPE_CHECKING, Any, Literal
 from mfbo_ray import _without_widget_notes
 from mfbo_ray.config.data_sources import read_data
 from mfbo_ray.problem.definition import Problem
-from mfbo_ray.problem.errors import InputError, located
+from mfbo_ray.problem.errors import InputError, boolean, located
 from mfbo_ray.problem.result import Result
 from mfbo_ray.runtime import finished
 from mfbo_ray.runtime.callbacks import Callback, Watcher
+from mfbo_ray.runtime.progress import Progress
 from mfbo_ray.simulators.base import check_simulator, warn_of_doubts
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.settings import Settings
@@ -51,6 +52,7 @@ def optimize(
     keep: Literal["all", "failed", "none"] = "all",
     accept_changes: bool = False,
     callback: Callback | None = None,
+    progress: bool = True,
 ) -> Result:
     """Run a campaign on Ray, tracked in MLflow, or resume the one in `directory`.
 
@@ -87,6 +89,8 @@ def optimize(
         callback: Called in this process with each trial that ends. To stop the campaign as Ctrl-C would,
             return True. If it raises, the campaign stops so too, and then the error reaches you. By default
             there is none.
+        progress: Print a line on standard error as the campaign advances, and now and then while it does not.
+            Defaults to True.
     """
     if not isinstance(problem, Problem):
         raise InputError(
@@ -109,7 +113,9 @@ def optimize(
         accept_changes=accept_changes,
         data_fidelity=data_fidelity,
     )
-    return run_campaign(problem, strategy, settings, directory, data, callback=callback)
+    boolean("progress", progress)
+    watcher = Progress(None) if progress else None
+    return run_campaign(problem, strategy, settings, directory, data, watcher, callback)
 
 
 def run_campaign(
@@ -149,6 +155,8 @@ def run_campaign(
     if strategy is None:
         strategy, settings = _checked(problem, None, settings)
     session = _session(problem, strategy, settings, rows, watcher, callback)
+    if watcher:
+        watcher.starting(problem.name)
     if directory is None:
         with folder.fresh_directory(problem.name) as path:
             return session.run(path)

@@ -9,6 +9,7 @@ from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import CampaignError, InputError
 from mfbo_ray.problem.result import Estimate, Figure, Prediction, Result
 from mfbo_ray.problem.trial import Status, Trial
+from mfbo_ray.storage.event_times import EventTimes
 from mfbo_ray.storage.fingerprints import FileHistory
 from mfbo_ray.storage.journal import JOURNAL, Event, JournalReader, event
 from mfbo_ray.storage.problem_schema import AS_BEFORE, ProblemSchema, from_known_fields, problem_from
@@ -71,6 +72,9 @@ class Campaign:
         self.estimate: Estimate | None = None
         self.best_prediction: Prediction | None = None
         self.files = FileHistory()
+        self.times = EventTimes()
+        #: The parts of the strategy that the latest coordinator ran with.
+        self.parts: dict[str, Any] = {}
         self.sessions = 0
         self._salvage = salvage
         self._reader = JournalReader(self.directory, salvage=salvage)
@@ -118,12 +122,15 @@ class Campaign:
     def _apply(self, entry: Event) -> None:
         """Take in one event. One of an unknown kind is passed over."""
         self.updated = entry["time"]
+        self.times.record(entry)
         if entry["event"] == "session":
             self._begin(entry)
         elif not self.sessions:
             raise CampaignError(f"{self._reader.path} has lost its first line. Restore it from a backup.")
         elif entry["event"] == "trial":
             self._record_trial(trial_from(entry), entry["time"])
+        elif entry["event"] == "coordinator":
+            self.parts = entry["parts"]
         elif entry["event"] == "files":
             self.files.record_files(entry["fingerprints"], entry["accepted"])
         elif entry["event"] == "best":

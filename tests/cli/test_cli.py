@@ -6,6 +6,7 @@ import os
 import pty
 import re
 import subprocess
+import tomllib
 
 import pytest
 from support import CLI, ROOT, assert_mirrored, cli, journaled, solver_campaign, square
@@ -67,6 +68,7 @@ def test_the_example_runs_with_a_live_display_on_a_terminal(tmp_path, on_ray):
             raise OSError
     os.close(screen)
     assert process.returncode == 0
+    assert all(label in shown for label in (b"elapsed", b"time left", b"best design"))
     assert shown.count(b"busy workers") > 1 and b"\x1b[" in shown and b" | " not in shown
     best = load(tmp_path / "run").best
     x, density = best.x, {"al": 2.7e-6, "ti": 4.5e-6}[best.x["alloy"]]
@@ -78,6 +80,11 @@ def test_the_example_runs_with_a_live_display_on_a_terminal(tmp_path, on_ray):
 def test_an_airfoil_campaign_on_real_xfoil(command, on_ray):
     ran = command("run", "naca4", "--budget", 10, "--workers", 2, "--json", *on_ray)
     assert json.loads(ran.out)["best"]["value"] < -147  # Better than a NACA 4412.
+
+
+def test_the_version_is_the_projects():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert cli("--version").stdout == f"mfbo-ray {project['version']}\n"
 
 
 def test_list_shows_every_built_in():

@@ -23,6 +23,7 @@ from mfbo_ray.problem.trial import Trial
 from mfbo_ray.runtime.pool import Lost, PoolEvents
 from mfbo_ray.runtime.ray_backend import cluster, placement, worker
 from mfbo_ray.simulators.attempt import Outcome, trial_folder
+from mfbo_ray.storage.locations import Location, LocationFile
 
 # Seconds past its time limit after which an attempt that has not ended itself loses its worker.
 _FUNCTION_OVERTIME, _PROGRAM_OVERTIME = 2.0, 60.0
@@ -40,6 +41,7 @@ class _Attempt:
     avoids: bool = False
     node: str | None = None
     started: float = 0
+    location: Location | None = None
 
 
 class TaskOwner:
@@ -78,6 +80,7 @@ class TaskOwner:
         self._nodes: dict[str, placement.Resources] = {}
         self._dead: dict[str, float] = {}
         self._refreshed = 0.0
+        self._locations = LocationFile(job.directory)
         self._refresh_nodes()
 
     async def take_over(self, trials: Sequence[int]) -> set[int]:
@@ -106,14 +109,16 @@ class TaskOwner:
         if time.monotonic() > self._refreshed + _NODE_REFRESH:
             self._refresh_nodes()
             self._check_attempts()
+            self._locations.write({n: a.location for n, a in self._attempts.items() if a.location})
         room = self._schedule()
         notes, self._notes = self._notes, []
         return PoolEvents(list(self._reports.values()), room, notes, self._fatal)
 
-    async def started(self, number: int, node: str) -> None:
+    async def started(self, number: int, node: str, host: str, folder: str | None) -> None:
         self._used_nodes.add(node)
         if attempt := self._attempts.get(number):
             attempt.node, attempt.started = node, time.time()
+            attempt.location = Location(host, attempt.started, folder)
 
     async def resize(self, workers: int) -> None:
         """An autoscaler needs no word of it: it adds nodes for the further trials, which wait in Ray."""
@@ -141,6 +146,7 @@ class TaskOwner:
 
     async def close(self) -> None:
         await self.cancel()
+        self._locations.write({})
         own = ray.get_runtime_context().get_node_id()
         affinities = [
             NodeAffinitySchedulingStrategy(n, soft=False) for n in self._used_nodes & set(self._nodes) - {own}

@@ -2,6 +2,7 @@
 
 import pickle
 import shutil
+import socket
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -96,8 +97,11 @@ def _simulate(
         )
     if setup is None:
         return AttemptReply(lacks_files=True)
-    task_owner.started.remote(trial.id, ray.get_runtime_context().get_node_id())
     folder = trial_folder(job.directory if setup.same_disk else job.scratch, trial.id)
+    elsewhere = None if setup.same_disk else str(folder)
+    task_owner.started.remote(
+        trial.id, ray.get_runtime_context().get_node_id(), socket.gethostname(), elsewhere
+    )
     run = Run.of(trial, fidelity, folder, setup.moved, cheap=trial.fidelity != job.target)
     try:
         if not setup.same_disk:
