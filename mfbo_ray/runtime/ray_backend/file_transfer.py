@@ -5,6 +5,7 @@ Nothing is packed until a worker says that it lacks them.
 
 import io
 import os
+import shutil
 import site
 import sys
 import tarfile
@@ -115,6 +116,24 @@ class FileBundle:
         return {directory: str(home / str(number)) for number, directory in enumerate(self.directories)}
 
 
+def extract(bundle: bytes, folder: Path) -> None:
+    """Write an archive's files into `folder`, and nothing outside it.
+
+    `extractall` would do, but its safe mode is missing before Python 3.11.4, as in Debian 12.
+    """
+    with tarfile.open(fileobj=io.BytesIO(bundle)) as archive:
+        for member in archive:
+            path = (folder / member.name).resolve()
+            source = archive.extractfile(member) if member.isfile() or member.islnk() else None
+            if source is None or not path.is_relative_to(folder.resolve()):
+                raise tarfile.TarError(f"{member.name!r} is not a plain file inside {folder}")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with path.open("wb") as file:
+                shutil.copyfileobj(source, file)
+            path.chmod(member.mode & 0o755 | 0o600)
+            os.utime(path, (member.mtime, member.mtime))
+
+
 def unpack(bundle: bytes, home: Path) -> None:
     """Extract a packed `FileBundle` into `home`.
 
@@ -123,8 +142,7 @@ def unpack(bundle: bytes, home: Path) -> None:
     with tempfile.TemporaryDirectory(dir=home.parent) as scratch:
         staged = Path(scratch, "files")
         staged.mkdir()
-        with tarfile.open(fileobj=io.BytesIO(bundle)) as archive:
-            archive.extractall(staged, filter="data")
+        extract(bundle, staged)
         try:
             staged.rename(home)
         except OSError:

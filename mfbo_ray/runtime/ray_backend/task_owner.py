@@ -7,7 +7,6 @@ belongs to the driver, so no attempt outlives that.
 
 import asyncio
 import contextlib
-import io
 import tarfile
 import time
 from collections.abc import Collection, Sequence
@@ -22,6 +21,7 @@ from mfbo_ray.problem.fidelities import Fidelity, family
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.runtime.pool import Lost, PoolEvents
 from mfbo_ray.runtime.ray_backend import cluster, placement, worker
+from mfbo_ray.runtime.ray_backend.file_transfer import extract
 from mfbo_ray.simulators.attempt import Outcome, trial_folder
 from mfbo_ray.storage.locations import Location, LocationFile
 
@@ -222,8 +222,7 @@ class TaskOwner:
     def _keep_files(self, number: int, files: bytes) -> None:
         try:
             if files:
-                with tarfile.open(fileobj=io.BytesIO(files)) as archive:
-                    archive.extractall(trial_folder(self._job.directory, number), filter="data")
+                extract(files, trial_folder(self._job.directory, number))
         except (OSError, tarfile.TarError) as error:
             self._notes.append(f"The files of trial {number} could not be kept: {error}")
 
