@@ -5,7 +5,6 @@ Torch and Ray take seconds to import, so all that can be said without them comes
 
 import logging
 import os
-import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -18,6 +17,7 @@ from mfbo_ray.problem.result import Result
 from mfbo_ray.runtime import finished
 from mfbo_ray.runtime.callbacks import Callback, Watcher
 from mfbo_ray.runtime.progress import Progress
+from mfbo_ray.runtime.ray_backend.address import check_address, is_embedded
 from mfbo_ray.simulators.base import check_simulator, warn_of_doubts
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.settings import Settings
@@ -69,7 +69,8 @@ def optimize(
         data_fidelity: The fidelity of all of `data`, if it has no column for that. By default it must have
             one, unless the problem has a single fidelity.
         address: A Ray cluster of which this machine is a node: "auto" or HOST:PORT. Defaults to the Ray that
-            this program has started, or else to a private one on loopback.
+            this program has started, or the cluster of its `ray job submit`, or else a private one on
+            loopback.
         tracking_uri: An MLflow store. Defaults to that of the campaign's last session, or
             MLFLOW_TRACKING_URI, or else to SQLite in the folder.
         experiment: The name of the MLflow experiment. Defaults to that of the campaign's last session, or the
@@ -132,7 +133,7 @@ def run_campaign(
     Without a `strategy`, that of the settings is used. Whatever is wrong with the arguments is refused before
     a folder or a process exists.
     """
-    check_simulator(problem, local=_runs_here(settings.address))
+    check_simulator(problem, local=is_embedded(settings.address))
     warn_of_doubts(problem)
     if data is None and settings.data_fidelity is not None:
         logger.warning("data_fidelity has no effect without data. Name the table with --data, or data=.")
@@ -171,11 +172,6 @@ def run_campaign(
     return result
 
 
-def _runs_here(address: str | None) -> bool:
-    """Whether trials will run on a private Ray, on this machine."""
-    return address in (None, "local") and not ("ray" in sys.modules and sys.modules["ray"].is_initialized())
-
-
 def _checked(
     problem: Problem, strategy: "Strategy | None", settings: Settings
 ) -> tuple["Strategy", Settings]:
@@ -199,7 +195,6 @@ def _session(
     callback: Callback | None,
 ) -> "Session":
     with _without_widget_notes():
-        from mfbo_ray.runtime.ray_backend import cluster
         from mfbo_ray.runtime.ray_backend.session import Session
-    cluster.check_address(settings.address)
+    check_address(settings.address)
     return Session(problem, strategy, settings, rows, watcher, callback)

@@ -43,8 +43,14 @@ _QUEUE_TIMEOUT = 600.0  # Seconds that a brief claim waits for the other brief c
 
 
 def named_directory(name: str) -> Path:
-    """A folder under runs/ for a problem, whatever its name holds."""
-    return Path("runs", re.sub(r"[^\w-]+", "-", name).strip("-")[:50] or "campaign")
+    """A folder under runs/ for a problem, whatever its name holds. From Ray's cache, runs/ moves home."""
+    base = Path.home() if _is_in_rays_cache(Path()) else Path()
+    return Path(base, "runs", re.sub(r"[^\w-]+", "-", name).strip("-")[:50] or "campaign")
+
+
+def _is_in_rays_cache(path: Path) -> bool:
+    """Whether the path lies in the copy of a job's `--working-dir`, where `ray job submit` runs it."""
+    return "/runtime_resources/working_dir_files/" in path.resolve().as_posix()
 
 
 @contextlib.contextmanager
@@ -86,6 +92,12 @@ def existing(directory: Path) -> Campaign | None:
 @contextlib.contextmanager
 def claimed(directory: Path, problem: Problem | None = None) -> Iterator[None]:
     """Lock the folder against other processes. It must be free of campaigns on any other problem."""
+    if _is_in_rays_cache(directory):
+        logger.warning(
+            "%s lies in the job's working folder, which Ray deletes some time after the job. To keep the "
+            "results and to resume, give an absolute path outside it with --dir (in Python, directory=).",
+            directory,
+        )
     with contextlib.ExitStack() as stack:
         with _writable(directory):
             directory.mkdir(parents=True, exist_ok=True)

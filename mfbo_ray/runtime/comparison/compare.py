@@ -20,6 +20,7 @@ from mfbo_ray.problem.fidelities import Fidelity
 from mfbo_ray.problem.trial import ADDED
 from mfbo_ray.runtime.comparison.task import ComparisonTask, remote_task
 from mfbo_ray.runtime.ray_backend import cluster
+from mfbo_ray.runtime.ray_backend.address import check_address, is_embedded
 from mfbo_ray.runtime.ray_backend.file_transfer import FileBundle, pickled
 from mfbo_ray.runtime.ray_backend.worker import Job, remove_scratch
 from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
@@ -86,7 +87,8 @@ def compare(
         parallel: Campaigns at once. Defaults to what the cores, or the cluster's resources, can hold.
         directory: The comparison's folder. Defaults to a new one under runs/.
         address: A Ray cluster of which this machine is a node: "auto" or HOST:PORT. Defaults to the Ray that
-            this program has started, or else to a private one on loopback.
+            this program has started, or the cluster of its `ray job submit`, or else a private one on
+            loopback.
         tracking_uri: An MLflow store. Defaults to MLFLOW_TRACKING_URI, or else to SQLite in the folder.
         experiment: The name of the MLflow experiment. Defaults to the one in MLflow's environment variables,
             or else to the problem's name.
@@ -97,8 +99,8 @@ def compare(
     """
     if parallel is not None:
         whole("parallel", parallel, least=1)
-    cluster.check_address(address)
-    by_seed = {seed: _problem(problem, seed, cluster.is_embedded(address)) for seed in _seeds(seeds)}
+    check_address(address)
+    by_seed = {seed: _problem(problem, seed, is_embedded(address)) for seed in _seeds(seeds)}
     first = next(iter(by_seed.values()))
     warn_of_doubts(first)
     options = {"workers": workers, "max_trials": max_trials, "wait": wait, "synchronous": synchronous}

@@ -27,6 +27,7 @@ from ray.experimental import internal_kv
 
 from mfbo_ray.problem.errors import CampaignError, InputError
 from mfbo_ray.problem.fidelities import Fidelity
+from mfbo_ray.runtime.ray_backend.address import JOB_CONFIG, is_embedded
 from mfbo_ray.runtime.ray_backend.placement import Resources, fits
 
 logger = logging.getLogger(__name__)
@@ -68,18 +69,6 @@ def allotted_cores() -> int:
     return max(min([*counts, *([int(slurm)] if slurm.isdigit() else [])]), 1)
 
 
-def is_embedded(address: str | None) -> bool:
-    return address in (None, "local") and not ray.is_initialized()
-
-
-def check_address(address: str | None) -> None:
-    if address and "://" in address:
-        raise InputError(
-            f"address {address!r} is not a cluster's own, and the coordinator must run beside the campaign's "
-            f"folder. Start the campaign on a node of the cluster, with the address 'auto' or HOST:6379."
-        )
-
-
 @contextlib.contextmanager
 def connected(address: str | None, fidelities: Sequence[Fidelity], workers: int | None) -> Iterator[None]:
     """A Ray that can run every fidelity. One that the caller started is used, and left as it was."""
@@ -88,7 +77,7 @@ def connected(address: str | None, fidelities: Sequence[Fidelity], workers: int 
             _start_embedded(stack, _size(fidelities, workers))
         elif not ray.is_initialized():
             stack.callback(_shutdown)
-            _init(address=address)
+            _init(address=address or "auto")
         _check_resources(fidelities, 0 if address is None else _JOIN_TIMEOUT)
         yield
 
@@ -133,6 +122,7 @@ def embedded(**options: Any) -> Iterator[None]:
             patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False),
             patch.object(services, "start_api_server", lambda *_, **__: (None, None)),
         ):
+            os.environ.pop(JOB_CONFIG, None)  # A job's packages are on its cluster, and not on this Ray.
             try:
                 _init(address="local", include_dashboard=False, _temp_dir=temp, **options)
             finally:
