@@ -140,6 +140,7 @@ def main() -> None:
         _attach(directory, Path(config.pop("attach")), config, over)
     else:
         with hold(directory, "mirror", timeout=-1):
+            _report(progress=True)  # The lease of one that was killed on another node has taken its time.
             _follow(directory, config, over)
     os._exit(0)
 
