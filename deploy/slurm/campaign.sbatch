@@ -59,7 +59,7 @@ status=0
 while kill -0 "$campaign" 2>/dev/null; do
     wait "$campaign" && status=0 || status=$?
 done
-if $time_is_up && ! mfbo-ray status "$directory" --json | grep -qE '"stop_reason": "(budget|exhausted|max_trials|failures)"'; then
+if $time_is_up && ! mfbo-ray status "$directory" --json | grep -qE '"stop_reason": "(budget|exhausted|max_trials|failures|goal|converged)"'; then
     scontrol requeue "$SLURM_JOB_ID"
 fi
 exit "$status"
