@@ -20,6 +20,7 @@ from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, located
 from mfbo_ray.problem.fidelities import family, label
 from mfbo_ray.problem.formatting import change_remark, number, printable
+from mfbo_ray.problem.licences import check_licences
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.report.summary import status_of
@@ -140,6 +141,7 @@ def check(source: opt.Source, data: opt.Data = None, data_fidelity: opt.DataFide
     warn_of_doubts(problem)
     assert problem.evaluate is not None
     settings = settings_of({"budget": problem.budget or 1} | arguments)
+    check_licences(problem.fidelities, settings.available or {}, local=settings.address in (None, "local"))
     if settings.strategy:
         _strategy(settings)
     if "data" in arguments:

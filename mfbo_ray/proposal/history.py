@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, positive, whole
+from mfbo_ray.problem.licences import Licences
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.trial import ADDED, Trial, exact
 from mfbo_ray.problem.variables import Array
@@ -21,6 +23,9 @@ _FARM, _RUSH = 16, 4  # Pending trials, and results a second.
 
 class TrialHistory:
     """Every trial of a campaign, with the budget that they have used and the levels that it still allows."""
+
+    #: How much the campaign has of the resources that its running trials share, such as licences.
+    available: Mapping[str, float] = {}
 
     def __init__(self, problem: Problem, budget: float, max_trials: int | None) -> None:
         self.problem = problem
@@ -105,6 +110,13 @@ class TrialHistory:
             t for t in self.levels[:-1] if self.costs.reserve(t) <= cost and self.costs.seconds(t) < seconds
         ]
         return [*cheap, self.target]
+
+    def unlicensed(self) -> set[int]:
+        """The levels for which the pending trials leave too little of what is `available`."""
+        fidelities = self.problem.fidelities
+        holders = (fidelities[max(int(self.points[number][-1]), 0)] for number in self.pending)
+        left = Licences(self.available, holders)
+        return {level for level in self.levels if self.available and left.lacking(fidelities[level])}
 
     def reserve(self, x: Design, level: int) -> Decimal:
         """What a run takes from the budget until it ends."""

@@ -37,6 +37,7 @@ logger = logging.getLogger(__name__)
 FEW_RUNS = 4
 _BLIND = 0.55  # A target run should wait if pending trials will leave less than this of its variance.
 _LEAD = 6  # Cheap runs of the initial design that come before its first target run.
+_STAND_IN_SHARE = 0.5  # Of the budget: what cheap runs may reach while the target waits for a licence.
 _BATCH = 128  # The most proposals from one update of the models and their candidate pools.
 
 
@@ -105,7 +106,8 @@ class Proposer:
         self._gradients.update([*states, *self._target_states.values()])
         selectors: list[Selector] = []
         for made in range(count):
-            levels = [level for level in self.history.affordable() if level in self._levels]
+            unlicensed = self.history.unlicensed()
+            levels = [t for t in self.history.affordable() if t in self._levels and t not in unlicensed]
             if not levels or self.exhausted or self.history.used_up:
                 return
             if made % _BATCH == 0:
@@ -119,9 +121,10 @@ class Proposer:
             selectors[:] = [selector for selector in selectors if selector.state in searching]
             try:
                 proposal = (
-                    self._from_queue(levels)
+                    self._from_queue(levels, unlicensed)
                     or self._from_probation(doubted, states[0], levels)
                     or self._from_initial_design(states, levels, doubted)
+                    or self._stand_in(searching, selectors, trusted, min(count - made, _BATCH), rng)
                     or self._from_models(searching, selectors, trusted, min(count - made, _BATCH), rng)
                     or self._space_filling(states[0], trusted)
                 )
@@ -160,10 +163,10 @@ class Proposer:
             )
         return self._target_states[name]
 
-    def _from_queue(self, levels: list[int]) -> Proposal | None:
+    def _from_queue(self, levels: list[int], unlicensed: set[int]) -> Proposal | None:
         if self._queue is None:
             self._queue = deque(self._interrupted_levels())
-        while self._queue:
+        while self._queue and self._queue[0].level not in unlicensed:
             proposal = self._queue.popleft()
             if proposal.level in self.history.open_levels(proposal.x, levels):
                 return proposal
@@ -236,6 +239,35 @@ class Proposer:
                     return Proposal(x, level, state.region.design)
         return None
 
+    def _stand_in(
+        self,
+        states: list[RegionState],
+        selectors: list[Selector],
+        levels: list[int],
+        count: int,
+        rng: np.random.Generator,
+    ) -> Proposal | None:
+        """While the target lacks a licence, an exploring run of the best of the cheap `levels`.
+
+        Raises `_Wait` if there is none, or if such runs would leave the target too little of the budget.
+        """
+        history = self.history
+        if history.target in levels:
+            return None
+        if not levels or (self._wait and float(history.cheap_spent) >= _STAND_IN_SHARE * history.budget):
+            raise _Wait
+        level = levels[-1]
+        with contextlib.suppress(Exception):  # A part that fails is reported by the target's next proposal.
+            ready = [state for state in states if state.ready]
+            selectors[:] = selectors or [self.strategy.search.selector(state, count, rng) for state in ready]
+            selector = selectors[len(history.trials) % len(selectors)] if selectors else None
+            if selector and (selection := selector.explore(level, [level, history.target])):
+                selector.add_pending(selection.unit, level)
+                return Proposal(selection.x, level, selector.state.region.name)
+        if x := states[0].design.next(level):
+            return Proposal(x, level, states[0].region.design)
+        raise _Wait
+
     def _from_models(
         self,
         states: list[RegionState],
@@ -268,7 +300,8 @@ class Proposer:
             runs = [t for t in selection.levels if t <= level] if strategy.fidelity.cumulative else [level]
             for each in runs if count > len(runs) else []:
                 selector.add_pending(selection.unit, each)
-            self._queue = deque(Proposal(selection.x, each, selector.state.region.name) for each in runs)
+            new = [Proposal(selection.x, each, selector.state.region.name) for each in runs]
+            self._queue = deque([*new, *(self._queue or ())])
             return self._queue.popleft()
         except _Wait:
             raise

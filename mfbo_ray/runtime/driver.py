@@ -5,6 +5,7 @@ Torch and Ray take seconds to import, so all that can be said without them comes
 
 import logging
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -13,6 +14,7 @@ from mfbo_ray import _without_widget_notes
 from mfbo_ray.config.data_sources import read_data
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, boolean, located
+from mfbo_ray.problem.licences import check_licences
 from mfbo_ray.problem.result import Result
 from mfbo_ray.runtime import finished
 from mfbo_ray.runtime.callbacks import Callback, Watcher
@@ -50,6 +52,7 @@ def optimize(
     grace: float = Settings.grace,
     retries: int = Settings.retries,
     keep: Literal["all", "failed", "none"] = "all",
+    available: Mapping[str, float] | None = None,
     accept_changes: bool = False,
     callback: Callback | None = None,
     progress: bool = True,
@@ -85,6 +88,8 @@ def optimize(
         grace: Seconds that running trials get after Ctrl-C, SIGTERM or `mfbo-ray stop`. Defaults to 60.
         retries: How often a trial is tried again when its worker or node dies. Defaults to 2.
         keep: Which trials keep their folders: "all", the default, "failed" or "none".
+        available: How much the whole campaign has of the fidelities' `resources`, as in {"licence": 2}. By
+            default they are limited only by what a cluster's nodes declare.
         accept_changes: Say that the results in `directory` still hold, though the files that a `Command`
             names have changed. By default the campaign goes on with a warning, which stays in its summary.
         callback: Called in this process with each trial that ends. To stop the campaign as Ctrl-C would,
@@ -108,6 +113,7 @@ def optimize(
         grace=grace,
         retries=retries,
         keep=keep,
+        available=available,
         address=address,
         tracking_uri=tracking_uri,
         experiment=experiment,
@@ -134,6 +140,7 @@ def run_campaign(
     a folder or a process exists.
     """
     check_simulator(problem, local=is_embedded(settings.address))
+    check_licences(problem.fidelities, settings.available or {}, local=is_embedded(settings.address))
     warn_of_doubts(problem)
     if data is None and settings.data_fidelity is not None:
         logger.warning("data_fidelity has no effect without data. Name the table with --data, or data=.")

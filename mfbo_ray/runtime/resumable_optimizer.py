@@ -37,6 +37,7 @@ class ResumableOptimizer(Optimizer):
             max_trials=settings.max_trials,
             executor=background,
         )
+        self._history.available = settings.available or {}
 
     @property
     def parts(self) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Literal
 
 from mfbo_ray.problem.errors import InputError, boolean, positive, unknown, whole
+from mfbo_ray.problem.licences import checked_available
 from mfbo_ray.simulators.attempt import KEEP
 from mfbo_ray.storage.redaction import redact
 
@@ -27,6 +28,7 @@ class Settings:
     grace: float = 60
     retries: int = 2
     keep: str = "all"
+    available: Mapping[str, float] | None = None
     address: str | None = None
     tracking_uri: str | None = None
     experiment: str | None = None
@@ -49,6 +51,8 @@ class Settings:
                 clean[key] = whole(key, getattr(self, key), least=1)
         if self.max_seconds is not None:
             clean["max_seconds"] = positive("max_seconds", self.max_seconds)
+        if self.available is not None:
+            clean["available"] = checked_available(self.available) or None
         for key, choices in (("wait", ("auto", "never")), ("keep", KEEP)):
             if getattr(self, key) not in choices:
                 raise unknown(key, getattr(self, key), choices)

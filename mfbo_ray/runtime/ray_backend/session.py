@@ -16,6 +16,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from mfbo_ray.optimizer.strategy import Strategy
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import CampaignError
+from mfbo_ray.problem.fidelities import Fidelity
 from mfbo_ray.problem.result import Result
 from mfbo_ray.runtime.callbacks import Callback, CallbackRunner, Watcher
 from mfbo_ray.runtime.ray_backend import cluster
@@ -83,7 +84,7 @@ class Session:
             folder.claimed(directory, problem),
             stops.listening(),
             contextlib.ExitStack() as after_ray,
-            cluster.connected(settings.address, problem.fidelities, settings.workers),
+            cluster.connected(settings.address, self._on_nodes(), settings.workers),
         ):
             if settings.workers is None and cluster.autoscales():
                 logger.warning("To have the autoscaler add nodes, set workers: how many trials run at once.")
@@ -104,6 +105,14 @@ class Session:
             logger.warning("%s", failure)
         return campaign.result(problem)
 
+    def _on_nodes(self) -> list[Fidelity]:
+        """The fidelities, with only what Ray's nodes must have for them."""
+        counted = self.settings.available or {}
+        return [
+            replace(fidelity, resources={n: a for n, a in fidelity.resources.items() if n not in counted})
+            for fidelity in self.problem.fidelities
+        ]
+
     def _supervise(self, campaign: Campaign, job: Job, stops: StopRequests, mirror: SyncProcess) -> None:
         """Run a coordinator to the campaign's end, and replace it or the `TaskOwner` if either dies."""
         here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
@@ -113,8 +122,8 @@ class Session:
         with contextlib.ExitStack() as actors:
             while True:
                 if task_owner is None or not _is_alive(task_owner):
-                    fidelities = list(self.problem.fidelities)
-                    arguments = job, fidelities, self.settings.workers, programs, self._embedded
+                    fidelities, available = list(self.problem.fidelities), self.settings.available or {}
+                    arguments = job, fidelities, self.settings.workers, programs, self._embedded, available
                     task_owner = ray.remote(TaskOwner).options(**options).remote(*arguments)
                     actors.callback(_close, task_owner)
                 coordinator: Any = ray.remote(Coordinator).options(max_concurrency=2, **options).remote()

@@ -9,7 +9,7 @@ import asyncio
 import contextlib
 import tarfile
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from mfbo_ray.problem.errors import CampaignError
 from mfbo_ray.problem.fidelities import Fidelity, family
+from mfbo_ray.problem.licences import Licences
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.runtime.pool import Lost, PoolEvents
 from mfbo_ray.runtime.ray_backend import cluster, placement, worker
@@ -36,6 +37,8 @@ _REPLAN = 15.0  # Seconds after which an attempt that still avoids nodes is plan
 class _Attempt:
     trial: Trial
     fidelity: Fidelity
+    #: Whether it holds its share of what is `available`. Until then it takes no worker.
+    licensed: bool = False
     ref: Any = None
     submitted: float = 0
     avoids: bool = False
@@ -49,7 +52,8 @@ class TaskOwner:
 
     `workers` bounds the trials at once; with None the cluster's resources do. `programs` says that the
     simulator is a `Simulator`, which keeps its own time limit. `embedded` says that this Ray was started for
-    the campaign, with CPUs and custom resources made up to suit `workers`.
+    the campaign, with CPUs and custom resources made up to suit `workers`. The `available` resources are
+    counted here, and asked of Ray only if a node has declared them.
     """
 
     def __init__(
@@ -59,12 +63,15 @@ class TaskOwner:
         workers: int | None,
         programs: bool,
         embedded: bool,
+        available: Mapping[str, float],
     ) -> None:
         self._job = job
         self._job_ref = ray.put(job)
         self._fidelities = {family(fidelity.name): fidelity for fidelity in fidelities}
         self._workers = workers
         self._embedded = embedded
+        self._available = available
+        self._undeclared = set(available)
         #: Amounts that stand in for the embedded Ray's own after a resize. Ray is not asked for these.
         self._resized: dict[str, float] = {}
         self._overtime = _PROGRAM_OVERTIME if programs else _FUNCTION_OVERTIME
@@ -124,7 +131,7 @@ class TaskOwner:
         """An autoscaler needs no word of it: it adds nodes for the further trials, which wait in Ray."""
         self._workers = workers
         if self._embedded:
-            needs = [fidelity.needs for fidelity in self._fidelities.values()]
+            needs = list(map(self._needs, self._fidelities.values()))
             names = {name for each in needs for name in each} - {"GPU", "memory"}
             self._resized = {name: workers * max(each.get(name, 0) for each in needs) for name in names}
             self._refresh_nodes()
@@ -159,13 +166,13 @@ class TaskOwner:
 
     def _schedule(self) -> int:
         """Submit the attempts that may go. Returns the room for more."""
-        attempts = list(self._attempts.values())
+        attempts, shapes = self._licensed(), list(map(self._needs, self._fidelities.values()))
         waiting = [attempt for attempt in attempts if attempt.node is None]
         plan = placement.plan(
             self._nodes,
-            [(a.node, a.fidelity.needs) for a in attempts if a.node is not None],
-            [attempt.fidelity.needs for attempt in waiting],
-            [fidelity.needs for fidelity in self._fidelities.values()],
+            [(a.node, self._needs(a.fidelity)) for a in attempts if a.node is not None],
+            [self._needs(attempt.fidelity) for attempt in waiting],
+            shapes,
         )
         for attempt, avoid in zip(waiting, plan.avoid, strict=True):
             if attempt.ref is None and avoid is not None:
@@ -173,12 +180,27 @@ class TaskOwner:
         if self._workers is None:  # With nothing to run on, one waiting trial asks an autoscaler for a node.
             return max(plan.room, not attempts)
         limit = max(self._workers - len(attempts), 0)
-        unbounded = self._autoscaling or not all(fidelity.needs for fidelity in self._fidelities.values())
-        return limit if unbounded else min(limit, max(plan.room, not attempts))
+        return limit if self._autoscaling or not all(shapes) else min(limit, max(plan.room, not attempts))
+
+    def _licensed(self) -> list[_Attempt]:
+        """The attempts that hold their licences, after the free ones have gone to those that came first."""
+        attempts, awaited = self._attempts.values(), set[str]()
+        left = Licences(self._available, (attempt.fidelity for attempt in attempts if attempt.licensed))
+        for attempt in attempts:
+            if not attempt.licensed:
+                awaited |= left.lacking(attempt.fidelity)
+                if awaited.isdisjoint(attempt.fidelity.needs):
+                    attempt.licensed = True
+                    left.take(attempt.fidelity)
+        return [attempt for attempt in attempts if attempt.licensed]
+
+    def _needs(self, fidelity: Fidelity) -> placement.Resources:
+        """What a run needs of its node."""
+        return {name: amount for name, amount in fidelity.needs.items() if name not in self._undeclared}
 
     def _submit(self, attempt: _Attempt, avoid: set[str]) -> None:
         fidelity = attempt.fidelity
-        needs = {name: amount for name, amount in fidelity.needs.items() if name not in self._resized}
+        needs = {name: amount for name, amount in self._needs(fidelity).items() if name not in self._resized}
         options: dict[str, Any] = {"num_cpus": needs.pop("CPU", 0), "num_gpus": needs.pop("GPU", None)}
         options |= {"memory": int(needs.pop("memory", 0)) or None, "resources": needs}
         if excluded := sorted({*avoid, *self._dead}):
@@ -253,8 +275,11 @@ class TaskOwner:
         }
         self._dead |= dict.fromkeys(set(before) - set(self._nodes), self._refreshed)
         kinds = [*self._nodes.values(), *growth]
+        self._undeclared = self._undeclared.difference(*kinds)
         unschedulable = {
-            n for n, f in self._fidelities.items() if not any(placement.fits(f.needs, k) for k in kinds)
+            n
+            for n, f in self._fidelities.items()
+            if not any(placement.fits(self._needs(f), k) for k in kinds)
         }
         self._notes += [
             f"No node can run {name!r} now. Its trials wait for one."

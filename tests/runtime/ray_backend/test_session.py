@@ -222,7 +222,7 @@ before = state()
 problem = Problem({"a": Real(0, 1)}, [Fidelity("only", 1, resources={"licence": 1})], survey)
 
 async def cell():  # A notebook runs its cells in an event loop.
-    return optimize(problem, 3, directory="a?b%20 c", progress=False)
+    return optimize(problem, 3, available={"licence": 1}, directory="a?b%20 c", progress=False)
 
 result = asyncio.new_event_loop().run_until_complete(cell())
 assert result.best and not ray.is_initialized()

@@ -26,8 +26,9 @@ def pool_of(tmp_path, shared_ray):
     (tmp_path / "hold").touch()
     with contextlib.ExitStack() as stack:
 
-        def make(fidelity, workers, embedded):
-            owner = ray.remote(TaskOwner).options(num_cpus=0).remote(job, [fidelity], workers, True, embedded)
+        def make(fidelity, workers, embedded, **available):
+            arguments = job, [fidelity], workers, True, embedded, available
+            owner = ray.remote(TaskOwner).options(num_cpus=0).remote(*arguments)
             stack.callback(ray.kill, owner)
             return RayPool(owner)
 
@@ -79,3 +80,14 @@ def test_an_abandoned_trial_ends_with_its_processes_and_is_never_reported(pool_o
     pool.abandon([1])  # It has ended, but was not reported yet.
     pool.exchange(trials(2), 0)
     assert reported(pool, 1) == [2] and pool.take_over([0, 1]) == set()
+
+
+def test_a_trial_that_waits_for_a_licence_takes_no_worker_and_gets_an_abandoned_ones(pool_of, tmp_path):
+    pool = pool_of(Fidelity("high", 1, resources={"seat": 1}), 4, embedded=False, seat=2)  # No node has any.
+    assert pool.exchange(trials(0, 1, 2, 3), 0).room == 2
+    until(lambda: running(tmp_path) == [0, 0, 1, 1])
+    pool.abandon([0])
+    assert pool.exchange([], 0).room == 2
+    until(lambda: running(tmp_path) == [1, 1, 2, 2])
+    (tmp_path / "hold").unlink()
+    assert reported(pool, 3) == [1, 2, 3]
