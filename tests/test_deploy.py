@@ -25,6 +25,10 @@ def test_the_launcher_file_fits_rays_schema():
     config = yaml.safe_load((DEPLOY / "ray-cluster/aws.yaml").read_text())
     jsonschema.validate(config, schema)
     assert config["head_node_type"] in config["available_node_types"]
+    # The role that Ray gives the head has rights to EC2 and S3 only, so it cannot resolve an image by SSM.
+    assert all(
+        t["node_config"]["ImageId"].startswith("ami-") for t in config["available_node_types"].values()
+    )
 
 
 def test_the_ray_job_keeps_its_campaign_on_the_volume_and_has_a_group_for_each_fidelity():
@@ -35,6 +39,8 @@ def test_the_ray_job_keeps_its_campaign_on_the_volume_and_has_a_group_for_each_f
     mount = head["containers"][0]["volumeMounts"][0]["mountPath"]
     assert str(parsed(job["spec"]["entrypoint"])["directory"]).startswith(mount)
     assert ray.__version__.rpartition(".")[0] == cluster["rayVersion"].rpartition(".")[0]
+    # Only so does the operator send a token. One that a pod had been given by hand would differ from it.
+    assert cluster["authOptions"] == {"mode": "token"} and "RAY_AUTH" not in json.dumps(job)
     for group in cluster["workerGroupSpecs"]:
         (resources,) = shlex.split(group["rayStartParams"]["resources"])
         assert list(json.loads(resources)) == [group["groupName"]]

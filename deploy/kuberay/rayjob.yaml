@@ -1,6 +1,5 @@
-# A campaign as a KubeRay job (KubeRay 1.5 or later), with one group of pods for each fidelity.
+# A campaign as a KubeRay job (KubeRay 1.6 or later), with one group of pods for each fidelity.
 #
-#   kubectl create secret generic mfbo-ray-token --from-literal=auth_token=$(openssl rand -hex 32)
 #   kubectl apply -f rayjob.yaml
 #
 # The image is deploy/compose/Dockerfile with your solver and campaign file in /case. In that file, send
@@ -32,12 +31,11 @@ spec:
           image: &image mfbo-ray:latest
           env: &env
             - { name: RAY_USAGE_STATS_ENABLED, value: "0" }
-            - { name: RAY_AUTH_MODE, value: token }
-            - name: RAY_AUTH_TOKEN
-              valueFrom:
-                secretKeyRef: { name: mfbo-ray-token, key: auth_token }
   rayClusterSpec:
     rayVersion: "2.61.0"
+    # KubeRay makes a token, gives it to every container, and sends it when it asks for the job's state.
+    authOptions:
+      mode: token
     enableInTreeAutoscaling: true
     autoscalerOptions:
       version: v2

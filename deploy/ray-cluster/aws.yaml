@@ -1,5 +1,10 @@
 # An autoscaling cluster for Ray's launcher. Workers are spot instances: a trial that loses one is retried.
-# From the root of a clone, with your campaign file and solver in case/:
+# The head launches them with a role that may not look an image up, so first put Ubuntu's in ImageId below:
+#
+#   aws ssm get-parameter --region us-west-2 --query Parameter.Value --output text \
+#       --name /aws/service/canonical/ubuntu/server/24.04/stable/current/amd64/hvm/ebs-gp3/ami-id
+#
+# Then, from the root of a clone, with your campaign file and solver in case/:
 #
 #   python -m build --wheel && mkdir -p ~/.ray
 #   test -f ~/.ray/auth_token || (umask 077; openssl rand -hex 32 > ~/.ray/auth_token)
@@ -24,7 +29,7 @@ available_node_types:
     resources: { CPU: 0 } # The head holds the coordinator, and no trials.
     node_config:
       InstanceType: m6i.xlarge
-      ImageId: resolve:ssm:/aws/service/canonical/ubuntu/server/24.04/stable/current/amd64/hvm/ebs-gp3/ami-id
+      ImageId: &image ami-FILL-IN # See the top of this file.
       BlockDeviceMappings:
         - { DeviceName: /dev/sda1, Ebs: { VolumeSize: 100, DeleteOnTermination: false } }
   worker:
@@ -33,7 +38,7 @@ available_node_types:
     resources: { CPU: 16 }
     node_config:
       InstanceType: c6i.4xlarge
-      ImageId: resolve:ssm:/aws/service/canonical/ubuntu/server/24.04/stable/current/amd64/hvm/ebs-gp3/ami-id
+      ImageId: *image
       InstanceMarketOptions: { MarketType: spot }
       BlockDeviceMappings:
         - { DeviceName: /dev/sda1, Ebs: { VolumeSize: 60 } }
