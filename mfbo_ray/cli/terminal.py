@@ -21,7 +21,7 @@ def is_attended() -> bool:
     """Whether a person is there to answer: this runs on a terminal, and not in its background."""
     if not (sys.stdin and sys.stdin.isatty() and sys.stderr.isatty()):
         return False
-    with contextlib.suppress(OSError):  # It is not the controlling terminal.
+    with contextlib.suppress(OSError, AttributeError):  # Not the controlling terminal, or Windows.
         return os.tcgetpgrp(sys.stdin.fileno()) in (0, os.getpgrp())
     return True
 

@@ -1,6 +1,7 @@
 """What a simulator is given beyond the design, and the interface of those that are more than a function."""
 
 import logging
+import sys
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -112,6 +113,11 @@ def check_simulator(problem: Problem, *, local: bool) -> None:
         raise InputError(
             "the problem has no simulator. Give it evaluate=, or in a campaign file, a command for each "
             "fidelity. To run its trials by hand, use `mfbo-ray ask` and `mfbo-ray tell`."
+        )
+    if sys.platform == "win32":
+        raise InputError(
+            "trials cannot be run on Windows. Use WSL, or run them yourself with `mfbo-ray ask` and "
+            "`mfbo-ray tell` (in Python, Optimizer)."
         )
     if isinstance(problem.evaluate, Simulator):
         problem.evaluate.check(problem, local=local)

@@ -113,10 +113,9 @@ class JournalWriter:
             self.events = list(reader.read())
             self._size = reader.offset
             self._drop_torn_end()
-            folder = os.open(directory, os.O_RDONLY)
-            with contextlib.suppress(OSError):  # Not every file system syncs folders.
+            with contextlib.suppress(OSError):  # Not every file system syncs folders, and Windows opens none.
+                undo.callback(os.close, folder := os.open(directory, os.O_RDONLY))
                 os.fsync(folder)
-            os.close(folder)
             self._close = undo.pop_all()
 
     def append(self, events: Iterable[Event]) -> None:

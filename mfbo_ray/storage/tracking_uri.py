@@ -23,7 +23,7 @@ def choose_store(given: str | None, recorded: str | None = None) -> str | None:
     if uri is None:
         return None
     if uri.startswith("sqlite:///") and not uri.startswith(("sqlite:////", "sqlite:///:")):
-        return f"sqlite:///{Path.cwd()}/{uri.removeprefix('sqlite:///')}"
+        return f"sqlite:///{Path.cwd() / uri.removeprefix('sqlite:///')}"
     scheme = uri.partition(":")[0].partition("+")[0]
     if scheme in _SCHEMES or scheme in entry_points(group="mlflow.tracking_store").names:
         return uri

@@ -20,9 +20,9 @@ from mlflow import MlflowClient
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.comparison import ComparisonRun, run_folder
 from mfbo_ray.storage.convergence import best_so_far
-from mfbo_ray.storage.redaction import scrub
 from mfbo_ray.tracking import schema
 from mfbo_ray.tracking.schema import Entries, key, shorten
+from mfbo_ray.tracking.store_errors import explain
 from mfbo_ray.tracking.sync import PARENT_TAG, Destination, log, pages
 
 COMPARISON_TAG, _RUN_TAG = "mfbo.comparison", "mfbo.run"
@@ -105,7 +105,7 @@ def main() -> None:
             (mirror.close if "summary" in request else mirror.add)(**request)
             answer(done="summary" in request)
     except Exception as error:  # The store, its driver and the network each have errors of their own.
-        answer(error=" ".join(scrub(f"{type(error).__name__}: {error}", config["uri"]).split())[:400])
+        answer(error=explain(error, config["uri"]))
     os._exit(0)
 
 

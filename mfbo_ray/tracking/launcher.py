@@ -17,6 +17,7 @@ from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.journal import JOURNAL
 from mfbo_ray.storage.redaction import redact
 from mfbo_ray.storage.tracking_uri import DATABASE
+from mfbo_ray.tracking.store_errors import OTHER_VERSION
 
 logger = logging.getLogger(__name__)
 
@@ -113,6 +114,8 @@ class SyncProcess:
         self._error: str | None = None
         #: The store has every trial; and then, the report has been seen to as well.
         self._synced = self._done = False
+        #: The last report was of a fault that no waiting mends.
+        self._refused = False
         self._progressed = time.monotonic()
         self._start()
 
@@ -130,6 +133,8 @@ class SyncProcess:
         self._progressed, told = time.monotonic(), None
         mark = _sync_mark(self._campaign, self._location.uri)
         while not self._done and time.monotonic() - self._progressed < PATIENCE and tick(self.left):
+            if self._refused:
+                break
             self.keep_alive()
             if told is not self._process:
                 told = self._process
@@ -175,13 +180,11 @@ class SyncProcess:
                     self._handle_report(json.loads(line))
 
     def _handle_report(self, report: dict[str, Any]) -> None:
+        self._refused = report.get("error", "").startswith(OTHER_VERSION)
         if "error" in report:
             if self._error is None:
-                logger.warning(
-                    "MLflow at %s is failing (%s). Trials go on, and it will catch up.",
-                    self._store,
-                    report["error"],
-                )
+                outlook = "Trials go on without it" if self._refused else "Trials go on, and it will catch up"
+                logger.warning("MLflow at %s is failing (%s). %s.", self._store, report["error"], outlook)
             self._error = report["error"]
         elif "left" in report:
             self.left = report["left"]

@@ -17,10 +17,11 @@ from mfbo_ray.problem.errors import InputError
 from mfbo_ray.problem.fidelities import knob_column
 from mfbo_ray.problem.parsing import expanded
 from mfbo_ray.problem.trial import GRADIENT
-from mfbo_ray.storage.redaction import redact, scrub
+from mfbo_ray.storage.redaction import redact
 from mfbo_ray.storage.tracking_uri import choose_store
 from mfbo_ray.tables.columns import ERROR, ID, STATUS, STDERR, Columns
 from mfbo_ray.tracking.schema import key
+from mfbo_ray.tracking.store_errors import explain
 
 _ID = r"(?P<run>[0-9a-f]{32})"
 _FORMS = [
@@ -106,8 +107,8 @@ def read(run: MlflowRun, columns: Columns) -> Iterator[tuple[int, dict[str, Any]
         errors="replace",
     )
     if reader.returncode:
-        cause = scrub(reader.stderr.strip().rpartition("\n")[2], run.store)
-        raise InputError(f"cannot read the run from MLflow at {redact(run.store)}: {cause:.600}")
+        cause = explain(reader.stderr.strip().rpartition("\n")[2], run.store)
+        raise InputError(f"cannot read the run from MLflow at {redact(run.store)}: {cause}")
     problem = columns.problem
     inputs = [*problem.space.variables, *columns.labels.values(), *map(knob_column, columns.knobs)]
     wanted = [*inputs, *problem.derived, *columns.outputs, *(STDERR + name for name in columns.outputs)]

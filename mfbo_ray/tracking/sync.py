@@ -15,6 +15,8 @@ from pathlib import Path
 
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, Run, RunTag
+from mlflow.utils.databricks_utils import get_databricks_host_creds
+from mlflow.utils.rest_utils import http_request_safe
 
 from mfbo_ray.problem.fidelities import label
 from mfbo_ray.storage.campaign_state import Campaign
@@ -47,7 +49,7 @@ class Destination:
         if not self.uri.startswith("sqlite:///") or {"?", "%"} & set(self.uri) or path.exists():
             return
         path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory() as scratch:
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:  # Windows keeps open files.
             MlflowClient(f"sqlite:///{scratch}/new.db")
             staged = Path(shutil.copy(f"{scratch}/new.db", path.with_name(f".{path.name}.{os.getpid()}")))
         with contextlib.suppress(FileExistsError):  # Another campaign was first.
@@ -61,13 +63,20 @@ class Destination:
         """The experiment's id. The experiment is made, or restored, if need be."""
         if self.experiment_id:
             experiment = client.get_experiment(self.experiment_id)
-        elif (named := client.get_experiment_by_name(self.experiment)) is not None:
+        elif (named := client.get_experiment_by_name(name := self._experiment_name())) is not None:
             experiment = named
         else:
-            return client.create_experiment(self.experiment, self.artifacts, _KIND)
+            return client.create_experiment(name, self.artifacts, _KIND)
         if experiment.lifecycle_stage == "deleted":  # It keeps its name, and takes no runs.
             client.restore_experiment(experiment.experiment_id)
         return experiment.experiment_id
+
+    def _experiment_name(self) -> str:
+        """On Databricks a name is a path in the workspace, so a plain one goes in the user's own folder."""
+        if not self.uri.startswith("databricks") or self.experiment.startswith("/"):
+            return self.experiment
+        user = http_request_safe(get_databricks_host_creds(self.uri), "/api/2.0/preview/scim/v2/Me", "GET")
+        return f"/Users/{user.json()['userName']}/{self.experiment.replace('/', '-')}"
 
 
 def log(client: MlflowClient, run_id: str, entries: Entries) -> None:

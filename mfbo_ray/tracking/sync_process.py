@@ -21,8 +21,8 @@ from typing import Any
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.journal import JOURNAL
 from mfbo_ray.storage.locks import hold
-from mfbo_ray.storage.redaction import scrub
 from mfbo_ray.tracking.launcher import REPORT
+from mfbo_ray.tracking.store_errors import explain
 
 _POLL, _LONGEST_PAUSE = 0.25, 5.0
 # A report takes some fifteen seconds. The shortest session that can spare them, and the most that it gets.
@@ -33,17 +33,13 @@ def _report(**message: Any) -> None:
     os.write(1, b"\n" + json.dumps(message).encode() + b"\n")
 
 
-def _listen(over: threading.Event) -> None:
+def _listen(pipe: int, over: threading.Event) -> None:
     # Not through sys.stdin, whose lock a blocked reader would hold while the interpreter exits.
-    while os.read(0, 1):
+    while os.read(pipe, 1):
         over.set()
-    if os.getpgrp() == os.getpid():  # A report that is being drawn goes with us.
+    if sys.platform != "win32" and os.getpgrp() == os.getpid():  # A report that is being drawn goes with us.
         os.killpg(0, signal.SIGKILL)
     os._exit(1)
-
-
-def _explain(error: Exception, uri: str) -> str:
-    return " ".join(scrub(f"{type(error).__name__}: {error}", uri).split())[:400]
 
 
 def _draw_report(campaign: Campaign) -> None:
@@ -76,7 +72,7 @@ def _attach(directory: Path, file: Path, config: dict[str, Any], written: thread
     try:
         _report(error=None if mirror.attach_report(file) else "it does not have this campaign")
     except Exception as error:  # As in `_follow`.
-        _report(error=_explain(error, config["uri"]))
+        _report(error=explain(error, config["uri"]))
 
 
 def _follow(directory: Path, config: dict[str, Any], over: threading.Event) -> None:
@@ -120,7 +116,7 @@ def _follow(directory: Path, config: dict[str, Any], over: threading.Event) -> N
             pause = _POLL
             _report(left=len(mirror.queue), progress=True)
         except Exception as error:  # The store, its driver and the network each have errors of their own.
-            _report(left=len(mirror.queue), error=_explain(error, config["uri"]))
+            _report(left=len(mirror.queue), error=explain(error, config["uri"]))
             scanned, had_error = False, True
             time.sleep(pause)
             pause = min(2 * pause, _LONGEST_PAUSE)
@@ -133,7 +129,9 @@ def main() -> None:
     config = json.loads(line)
     directory = Path(config.pop("directory"))
     over = threading.Event()
-    threading.Thread(target=_listen, args=[over], daemon=True).start()
+    # On Windows, loading a library can hang while another thread waits on standard input.
+    threading.Thread(target=_listen, args=[os.dup(0), over], daemon=True).start()
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     logging.disable()
     warnings.simplefilter("ignore")
     if "attach" in config:

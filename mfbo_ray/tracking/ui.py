@@ -18,9 +18,10 @@ from mfbo_ray.problem.errors import CampaignError, InputError
 from mfbo_ray.simulators.output_parsing import tail
 from mfbo_ray.simulators.process import STDERR, Process
 from mfbo_ray.storage.campaign_state import Campaign
-from mfbo_ray.storage.redaction import redact, scrub
+from mfbo_ray.storage.redaction import redact
 from mfbo_ray.storage.tracking_uri import DATABASE
 from mfbo_ray.tracking.schema import CAMPAIGN_TAG, TRIAL_TAG
+from mfbo_ray.tracking.store_errors import explain
 
 _HOST, _USUAL_PORT = "127.0.0.1", 5000
 _START_TIMEOUT = 180.0
@@ -52,8 +53,8 @@ class _Server:
 
     def check(self) -> None:
         if not self.process.running():
-            cause = scrub(tail(self.log), self.store).splitlines()[-3:]
-            raise CampaignError(f"MLflow's server on {redact(self.store)} ended: {' '.join(cause):.600}")
+            cause = explain(" ".join(tail(self.log).splitlines()[-3:]), self.store)
+            raise CampaignError(f"MLflow's server on {redact(self.store)} ended: {cause}")
 
 
 def is_server(store: str | None) -> bool:
@@ -73,6 +74,9 @@ def showing(campaign: Campaign, store: str | None, port: int | None) -> Iterator
         raise InputError("this campaign logs to Databricks. Open its experiment in your workspace.")
     if not store and not (campaign.directory / DATABASE).exists():
         raise CampaignError(f"{campaign.directory} has no {DATABASE} yet. Try again in a few seconds.")
+    if sys.platform == "win32":
+        where = redact(store) if store else f"sqlite:///{campaign.directory / DATABASE}"
+        raise InputError(f'on Windows, start the server yourself: mlflow ui --backend-store-uri "{where}"')
     port, store = _free(port), store or f"sqlite:///{DATABASE}"
     # The URI goes in the environment: arguments are public.
     env = {**_DEFAULTS, **os.environ, "MLFLOW_BACKEND_STORE_URI": store}

@@ -17,6 +17,7 @@ from support import LEVELS, assert_mirrored, bowl, cli, journaled, mlflow_server
 from mfbo_ray import Problem, Real, load, optimize
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.tracking import launcher, schema
+from mfbo_ray.tracking.sync import Destination
 
 
 def sync(directory, uri):
@@ -115,13 +116,23 @@ def test_a_locked_database_is_given_up_and_synced_later(tmp_path, store, monkeyp
     assert_mirrored(store, result)
 
 
+def test_a_database_of_another_mlflow_is_not_said_to_catch_up(tmp_path, store, caplog):
+    result = journaled(tmp_path / "run", square(), 2)
+    with contextlib.closing(sqlite3.connect(tmp_path / "store.db")) as database, database:
+        database.execute("UPDATE alembic_version SET version_num = 'f00d'")
+    assert not sync(result.directory, store)
+    assert "another version of MLflow" in caplog.text and "will catch up" not in caplog.text
+
+
 class Proxy(http.server.BaseHTTPRequestHandler):
-    """Its server's `mood` says what becomes of each request."""
+    """Its server's `mood` says what becomes of each request, or gives the answer."""
 
     def do_GET(self):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         self.server.logins.add(self.headers.get("Authorization"))
         mood, status, answer = self.server.mood(self.path), 500, b"{}"
+        if isinstance(mood, bytes):
+            status, answer = 200, mood
         if mood == "slow":
             time.sleep(3)
         if mood in ("well", "slow", "forgetful"):
@@ -173,6 +184,17 @@ def test_each_trial_appears_once_though_the_server_drops_stalls_and_fails_after_
     time.sleep(1.5)  # For the last stalled request to land.
     assert mirror.finish(lambda _: True) and next(moods, None) is None
     assert assert_mirrored(proxy.real, result)[0].info.experiment_id == "0"
+
+
+def test_on_databricks_a_plain_name_goes_in_the_users_folder(proxy, monkeypatch):
+    """MLflow's client for Databricks on an ordinary server. The answer to "Me" is from Databricks' SDK."""
+    proxy.mood = lambda path: b'{"userName": "ann@x.org"}' if "/scim/v2/Me" in path else "well"
+    monkeypatch.setattr(proxy, "logins", set())
+    monkeypatch.setenv("DATABRICKS_HOST", f"http://127.0.0.1:{proxy.server_port}")
+    monkeypatch.setenv("DATABRICKS_TOKEN", "token")
+    for given, made in [("lift/drag", "/Users/ann@x.org/lift-drag"), ("/Shared/wing", "/Shared/wing")] * 2:
+        found = Destination("databricks", given).find_experiment(MlflowClient("databricks"))
+        assert MlflowClient(proxy.real).get_experiment(found).name == made
 
 
 @pytest.mark.slow
