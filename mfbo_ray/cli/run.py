@@ -150,12 +150,15 @@ def check(source: opt.Source, data: opt.Data = None, data_fidelity: opt.DataFide
 
     x = _allowed_design(problem)
     home, failed = Path(tempfile.mkdtemp(prefix="mfbo-check-")), False
+    succeeded: dict[str | None, Path] = {}
     for level, fidelity in enumerate(problem.groups.values()):
         cheap = fidelity.name != problem.target.name
         ended = Trial(id=level, x=x, fidelity=fidelity.name)
         trial = Run.of(ended, fidelity, home / str(level), {}, cheap)
+        trial = replace(trial, start=succeeded.get(fidelity.start_from))
         lines = [f"{label(fidelity.name)}:", f"  folder: {trial.folder}"]
         lines.append(f"  sent: {', '.join(f'{name} = {value}' for name, value in x.items())}")
+        lines += [f"  starts from: {trial.start or 'nothing'}"] * bool(fidelity.start_from)
         patterns = {}
         if isinstance(problem.evaluate, Commands):
             command = problem.evaluate.by_fidelity[family(fidelity.name)]
@@ -172,6 +175,7 @@ def check(source: opt.Source, data: opt.Data = None, data_fidelity: opt.DataFide
         print(printable(f"  failed: {ended.error}" if ended.error else f"  read: {_what_was_read(ended)}"))
         print(f"  seconds: {outcome.seconds:.3g}")
         failed |= ended.error is not None
+        succeeded |= {} if ended.error else {family(fidelity.name): trial.folder}
     raise Exit(int(failed))
 
 

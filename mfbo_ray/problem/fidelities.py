@@ -70,6 +70,8 @@ class Fidelity:
             none.
         checkpoints: Whether a trial that runs again keeps its folder, so that the solver can go on from its
             own checkpoint. The default is False.
+        start_from: The name of a cheaper fidelity. The placeholder `{trial.start}` is then the folder of the
+            nearest trial that has succeeded there. By default it is empty.
     """
 
     name: Name
@@ -84,6 +86,7 @@ class Fidelity:
     params: Mapping[str, Any] = field(default_factory=dict, kw_only=True, hash=False)
     retry_codes: Sequence[int] = field(default=(), kw_only=True, hash=False)
     checkpoints: bool = field(default=False, kw_only=True)
+    start_from: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self._check_name()

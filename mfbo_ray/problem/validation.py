@@ -49,6 +49,9 @@ def check_fidelities(levels: Sequence[Fidelity], inputs: Collection[str]) -> Non
             if parent not in names or parent == fidelity.name:
                 others = [name for name in names if name != fidelity.name]
                 raise unknown(f"parent of {fidelity.name!r}:", parent, others)
+        if fidelity.start_from not in (None, *(earlier := names[: names.index(fidelity.name)])):
+            error = unknown(f"start_from of {fidelity.name!r}:", fidelity.start_from, earlier)
+            raise InputError(f"{error} It must be a cheaper fidelity, which is listed before this one.")
         for name in fidelity.ignores:
             if name not in inputs:
                 raise unknown(f"variable in ignores of {fidelity.name!r}:", name, inputs)

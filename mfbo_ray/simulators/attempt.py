@@ -22,6 +22,8 @@ from mfbo_ray.simulators.process import STDERR, STDOUT
 
 #: Which trials keep their folders.
 KEEP = ("all", "failed", "none")
+#: Marks a trial's folder that outlasts `keep` because other trials may start from it.
+FOR_STARTS = ".for-starts"
 _SAVED = ".outcome.json"
 
 
@@ -97,9 +99,11 @@ def attempt(
         if run.folder.exists() and shutil.disk_usage(run.folder).free < 2**16:
             raise OSError(errno.ENOSPC, "No space left on device", str(run.folder))
         error = _with_log(error, run.folder)
-    _clean_folder(
-        run.folder, keep == "all" or (keep == "failed" and error is not None) or (checkpoints and signalled)
-    )
+    kept = keep == "all" or (keep == "failed" and error is not None) or (checkpoints and signalled)
+    if not kept and run.is_start and error is None:
+        kept = True
+        (run.folder / FOR_STARTS).touch()
+    _clean_folder(run.folder, kept)
     node = socket.gethostname()
     return Outcome(
         trial=run.trial,

@@ -41,6 +41,10 @@ class Run:
     retry_codes: Sequence[int] = ()
     #: Whether an earlier attempt's folder is kept. While the simulator runs: whether there was one.
     resumes: bool = False
+    #: The folder of the trial to start from, on this node.
+    start: Path | None = None
+    #: Whether other trials may start from this one, so that its folder is needed if it succeeds.
+    is_start: bool = False
 
     @classmethod
     def of(
@@ -121,6 +125,11 @@ def check_simulator(problem: Problem, *, local: bool) -> None:
         )
     if isinstance(problem.evaluate, Simulator):
         problem.evaluate.check(problem, local=local)
+    elif warm := [fidelity.name for fidelity in problem.fidelities if fidelity.start_from]:
+        raise InputError(
+            f"fidelity {warm[0]!r} has start_from, but a function is given no folder to start from. Make the "
+            f"simulator a Command that uses {{trial.start}}, or leave start_from out."
+        )
 
 
 def warn_of_doubts(problem: Problem) -> None:

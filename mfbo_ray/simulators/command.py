@@ -142,8 +142,14 @@ class Command(Simulator):
         with located("steps" if self.steps else "command"):
             steps = self.arguments(run)
         with located("env"):
-            path = self._environment(run)["PATH"]
-        self._decks(self._values(run))
+            environment = self._environment(run)
+        decks, warm = self._decks(self._values(run)), replace(run, start=here / "start")
+        filled = self.arguments(warm), self._environment(warm), self._decks(self._values(warm))
+        if problem.fidelities[problem.level(fidelity)].start_from and filled == (steps, environment, decks):
+            raise InputError(
+                f"{fidelity!r} has start_from, but the solver is never told the folder. Put {{trial.start}} "
+                f"in the command, env or a template."
+            )
         provided = {name.parts[0] for _, name in self._copies(here)} | {
             Path(n).parts[0] for n in self.templates
         }
@@ -156,7 +162,8 @@ class Command(Simulator):
                 if number and os.sep in args[0] and not Path(args[0]).is_absolute()
                 else set()
             )
-            check_program(key, str(given[0]), args, here, provided | made, path if local else None)
+            path = environment["PATH"] if local else None
+            check_program(key, str(given[0]), args, here, provided | made, path)
 
     def doubts(self, problem: Problem) -> list[str]:
         values = self._values(self._sample_run(problem, problem.target.name))
@@ -213,6 +220,7 @@ class Command(Simulator):
     def _values(self, run: Run) -> dict[str, Any]:
         here = run.moved.get(str(self.here), str(self.here))
         trial = {"trial.id": run.trial, "trial.cpus": run.threads, "trial.folder": str(run.folder)}
+        trial["trial.start"] = str(run.start or "")
         knobs = {} if isinstance(run.fidelity, str) else run.fidelity
         spelled = {"fidelity": json.dumps(knobs) if knobs else run.fidelity}
         own = {**knobs, **run.x}

@@ -18,7 +18,8 @@ ProblemSchema = dict[str, Any]
 T = TypeVar("T")
 #: What stands for the candidates of the session before.
 AS_BEFORE = "as before"
-_IF_SET = ("params", "retry_codes", "checkpoints")  # A fidelity's keys that are left out otherwise.
+#: A fidelity's keys that are left out unless they are set.
+_IF_SET = ("params", "retry_codes", "checkpoints", "start_from")
 
 
 def from_known_fields(kind: type[T], table: Mapping[str, Any]) -> T:

@@ -24,6 +24,7 @@ from mfbo_ray.runtime.dispatcher import Dispatcher
 from mfbo_ray.runtime.ray_backend.worker import Job, set_up
 from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
 from mfbo_ray.runtime.simulated_pool import Clock, SimulatedPool
+from mfbo_ray.runtime.starts import StartFolders, remove_start_folders
 from mfbo_ray.simulators.attempt import Outcome, attempt_of, trial_folder
 from mfbo_ray.simulators.base import Run
 from mfbo_ray.storage import folder
@@ -88,6 +89,7 @@ def _warm_up() -> None:
 def run_task(task: ComparisonTask, moved: Mapping[str, str]) -> None:
     """Run the campaign to its end, from where its journal stands."""
     problem, settings = task.problem, task.settings
+    starts, sources = StartFolders(task.folder), [fidelity.start_from for fidelity in problem.fidelities]
 
     def run(trial: Trial) -> Outcome:
         fidelity, home = (
@@ -95,6 +97,7 @@ def run_task(task: ComparisonTask, moved: Mapping[str, str]) -> None:
             trial_folder(task.folder, trial.id),
         )
         request = Run.of(trial, fidelity, home, moved, cheap=trial.fidelity != problem.target.name)
+        request = replace(request, start=starts.nearest(trial, fidelity), is_start=trial.fidelity in sources)
         outcome = attempt_of(problem, request, settings.keep)
         if problem.target.cost is None:  # Learned costs are the time that runs really take.
             return outcome
@@ -118,6 +121,8 @@ def run_task(task: ComparisonTask, moved: Mapping[str, str]) -> None:
             journal.append(
                 [*best_events(result), end_event(reason, result.estimate if problem.uncertain else None)]
             )
+        campaign.refresh()
+        remove_start_folders(campaign)
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ from mfbo_ray.runtime.ray_backend.coordinator import Coordinator
 from mfbo_ray.runtime.ray_backend.file_transfer import FileBundle, pickled
 from mfbo_ray.runtime.ray_backend.task_owner import TaskOwner
 from mfbo_ray.runtime.ray_backend.worker import Job
+from mfbo_ray.runtime.starts import remove_start_folders
 from mfbo_ray.simulators.base import Simulator
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
@@ -79,6 +80,7 @@ class Session:
             problem.target.name,
             tuple(problem.objectives),
             tuple(problem.formulas.lists),
+            tuple(fidelity.start_from for fidelity in problem.fidelities if fidelity.start_from),
         )
         with (
             folder.claimed(directory, problem),
@@ -97,6 +99,7 @@ class Session:
                     self._supervise(campaign, job, stops, mirror)
             finally:
                 folder.end(campaign, "interrupted" if stops.count else "error")
+            remove_start_folders(campaign)
             folder.record_edits(campaign, problem)
             self._callback_runner.call(campaign)
         if self._callback_runner.error:
@@ -125,7 +128,7 @@ class Session:
                     fidelities, available = list(self.problem.fidelities), self.settings.available or {}
                     arguments = job, fidelities, self.settings.workers, programs, self._embedded, available
                     task_owner = ray.remote(TaskOwner).options(**options).remote(*arguments)
-                    actors.callback(_close, task_owner)
+                    actors.callback(_close, task_owner, any(fidelity.checkpoints for fidelity in fidelities))
                 coordinator: Any = ray.remote(Coordinator).options(max_concurrency=2, **options).remote()
                 try:
                     call = coordinator.run.remote(
@@ -205,6 +208,7 @@ def _is_alive(task_owner: Any) -> bool:
     return True
 
 
-def _close(task_owner: Any) -> None:
-    ray.wait([task_owner.close.remote()], timeout=10)
+def _close(task_owner: Any, checkpoints: bool) -> None:
+    """End the `TaskOwner`, which may first have `checkpoints` to fetch from other nodes."""
+    ray.wait([task_owner.close.remote()], timeout=60 if checkpoints else 10)
     ray.kill(task_owner)

@@ -7,6 +7,7 @@ belongs to the driver, so no attempt outlives that.
 
 import asyncio
 import contextlib
+import math
 import tarfile
 import time
 from collections.abc import Collection, Mapping, Sequence
@@ -23,6 +24,8 @@ from mfbo_ray.problem.trial import Trial
 from mfbo_ray.runtime.pool import Lost, PoolEvents
 from mfbo_ray.runtime.ray_backend import cluster, placement, worker
 from mfbo_ray.runtime.ray_backend.file_transfer import extract
+from mfbo_ray.runtime.ray_backend.folder_copy import fetch
+from mfbo_ray.runtime.starts import StartFolders
 from mfbo_ray.simulators.attempt import Outcome, trial_folder
 from mfbo_ray.storage.locations import Location, LocationFile
 
@@ -30,6 +33,7 @@ from mfbo_ray.storage.locations import Location, LocationFile
 _FUNCTION_OVERTIME, _PROGRAM_OVERTIME = 2.0, 60.0
 _NODE_REFRESH = 1.0  # Seconds between looks at the cluster's nodes.
 _AVOID_DEAD_NODE = 600.0  # Seconds for which new attempts name a dead node, to keep off Ray's queue for it.
+_LINGER = 2.0  # Seconds for which a solver may still write after its worker has ended.
 _REPLAN = 15.0  # Seconds after which an attempt that still avoids nodes is planned anew.
 
 
@@ -87,6 +91,10 @@ class TaskOwner:
         self._nodes: dict[str, placement.Resources] = {}
         self._dead: dict[str, float] = {}
         self._refreshed = 0.0
+        self._node = ray.get_runtime_context().get_node_id()
+        self._starts = StartFolders(job.directory)
+        #: For each unfinished trial with checkpoints on a node's own disk, that node.
+        self._checkpoints: dict[int, str] = {}
         self._locations = LocationFile(job.directory)
         self._refresh_nodes()
 
@@ -126,6 +134,8 @@ class TaskOwner:
         if attempt := self._attempts.get(number):
             attempt.node, attempt.started = node, time.time()
             attempt.location = Location(host, attempt.started, folder)
+            if folder and attempt.fidelity.checkpoints:
+                self._checkpoints[number] = node
 
     async def resize(self, workers: int) -> None:
         """An autoscaler needs no word of it: it adds nodes for the further trials, which wait in Ray."""
@@ -154,10 +164,9 @@ class TaskOwner:
     async def close(self) -> None:
         await self.cancel()
         self._locations.write({})
-        own = ray.get_runtime_context().get_node_id()
-        affinities = [
-            NodeAffinitySchedulingStrategy(n, soft=False) for n in self._used_nodes & set(self._nodes) - {own}
-        ]
+        await asyncio.gather(*map(self._fetch_checkpoint, list(self._checkpoints)))
+        others = self._used_nodes & set(self._nodes) - {self._node}
+        affinities = [NodeAffinitySchedulingStrategy(node, soft=False) for node in others]
         cleanups = [
             worker.remove_scratch.options(scheduling_strategy=affinity).remote(self._job_ref)
             for affinity in affinities
@@ -207,7 +216,11 @@ class TaskOwner:
             options["label_selector"] = {"ray.io/node-id": f"!in({','.join(excluded)})"}
         task = worker.simulate_once if fidelity.gpus else worker.simulate
         me = ray.get_runtime_context().current_actor
-        attempt.ref = task.options(**options).remote(self._job_ref, attempt.trial, fidelity, me, self._bundle)
+        own = trial_folder(self._job.directory, attempt.trial.id)
+        checkpoint = own if fidelity.checkpoints and own.is_dir() else None
+        inputs = worker.Inputs(self._node, self._starts.nearest(attempt.trial, fidelity), checkpoint)
+        arguments = self._job_ref, attempt.trial, fidelity, inputs, me, self._bundle
+        attempt.ref = task.options(**options).remote(*arguments)
         attempt.submitted, attempt.avoids = time.monotonic(), bool(avoid)
         watcher = asyncio.create_task(self._watch(attempt))
         self._tasks.add(watcher)
@@ -218,13 +231,20 @@ class TaskOwner:
         try:
             reply: worker.AttemptReply = await ref
         except (Exception, asyncio.CancelledError) as error:
-            cause = getattr(error, "cause", None) or error
-            reason = f"{type(cause).__name__}: {' '.join(str(cause).split())[:300]}"
+            reason = _reason(error)
+            if attempt.ref is ref:
+                await self._fetch_checkpoint(number)
             if attempt.ref is ref:
                 self._report(
                     attempt, self._saved(number) or Lost(number, f"its worker or node died ({reason})")
                 )
             return
+        if attempt.ref is ref and reply.outcome is not None:
+            self._checkpoints.pop(number, None)
+            if reply.needed_from:
+                if not reply.outcome.signalled:  # So that a stop during a long copy does not lose it.
+                    reply.outcome.save(trial_folder(self._job.directory, number))
+                await self._fetch(number, reply.needed_from)
         if attempt.ref is not ref:
             return
         try:
@@ -240,6 +260,22 @@ class TaskOwner:
         except (CampaignError, OSError) as error:
             self._fatal = str(error)
             self._wakeup.set()
+
+    async def _fetch(self, number: int, node: str) -> None:
+        """Move a trial's whole folder from that node's own disk to the campaign's."""
+        source, target = (trial_folder(home, number) for home in (self._job.scratch, self._job.directory))
+        if attempt := self._attempts.get(number):
+            attempt.started = math.inf  # Its run is over, and so is its time limit.
+        try:
+            await asyncio.to_thread(fetch, node, source, target, move=True)
+        except (OSError, ray.exceptions.RayError) as error:
+            self._notes.append(f"The files of trial {number} could not be kept: {_reason(error)}")
+
+    async def _fetch_checkpoint(self, number: int) -> None:
+        """Fetch what an attempt that was cut short has left on its node, if that node lives."""
+        if (node := self._checkpoints.pop(number, None)) in self._nodes:
+            await asyncio.sleep(_LINGER)
+            await self._fetch(number, node)
 
     def _keep_files(self, number: int, files: bytes) -> None:
         try:
@@ -263,6 +299,7 @@ class TaskOwner:
         return Outcome.saved(trial_folder(self._job.directory, number))
 
     def _forget(self, number: int) -> None:
+        self._checkpoints.pop(number, None)
         with contextlib.suppress(OSError):
             Outcome.forget(trial_folder(self._job.directory, number))
 
@@ -308,6 +345,11 @@ class TaskOwner:
                 error = f"timed out: the time limit of {limit:g} s was reached, and its worker was ended"
                 overrun = Outcome(trial=number, error=error, seconds=ran, started=attempt.started)
                 self._report(attempt, self._saved(number) or overrun)
+
+
+def _reason(error: BaseException) -> str:
+    cause = getattr(error, "cause", None) or error
+    return f"{type(cause).__name__}: {' '.join(str(cause).split())[:300]}"
 
 
 class RayPool:

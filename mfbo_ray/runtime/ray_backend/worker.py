@@ -4,7 +4,7 @@ import pickle
 import shutil
 import socket
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import ray
 from mfbo_ray.problem.fidelities import Fidelity, Name
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.runtime.ray_backend.file_transfer import FileBundle, pack_trial, unpack
+from mfbo_ray.runtime.ray_backend.folder_copy import fetch
 from mfbo_ray.simulators.attempt import Outcome, attempt, trial_folder
 from mfbo_ray.simulators.base import Run
 
@@ -31,6 +32,14 @@ class Job:
     target: Name
     objectives: tuple[str, ...] = ()
     lists: tuple[str, ...] = ()
+    #: The fidelities that others start from.
+    starts: tuple[str, ...] = ()
+
+    def run(
+        self, trial: Trial, fidelity: Fidelity, folder: Path, moved: dict[str, str], start: Path | None
+    ) -> Run:
+        run = Run.of(trial, fidelity, folder, moved, cheap=trial.fidelity != self.target)
+        return replace(run, start=start, is_start=trial.fidelity in self.starts)
 
     @property
     def marker(self) -> Path:
@@ -39,6 +48,15 @@ class Job:
     @property
     def scratch(self) -> Path:
         return Path(tempfile.gettempdir(), f"mfbo-{self.token}")
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The folders that an attempt begins with, as the `node` that has the campaign's folder names them."""
+
+    node: str
+    start: Path | None
+    checkpoint: Path | None
 
 
 @dataclass(frozen=True)
@@ -51,6 +69,8 @@ class AttemptReply:
 
     outcome: Outcome | None = None
     files: bytes = b""
+    #: In place of `files`: the node from which the whole folder must be fetched, as later attempts need it.
+    needed_from: str | None = None
     lacks_files: bool = False
     fatal: str | None = None
 
@@ -82,7 +102,12 @@ def set_up(job: Job, bundle: list["ray.ObjectRef[bytes]"]) -> _Setup | None:
 
 
 def _simulate(
-    job: Job, trial: Trial, fidelity: Fidelity, task_owner: Any, bundle: list["ray.ObjectRef[bytes]"]
+    job: Job,
+    trial: Trial,
+    fidelity: Fidelity,
+    inputs: Inputs,
+    task_owner: Any,
+    bundle: list["ray.ObjectRef[bytes]"],
 ) -> AttemptReply:
     """Run one attempt on this worker. `bundle` is in a list, so that Ray fetches it only if we ask."""
     node = ray.util.get_node_ip_address()
@@ -98,15 +123,25 @@ def _simulate(
     if setup is None:
         return AttemptReply(lacks_files=True)
     folder = trial_folder(job.directory if setup.same_disk else job.scratch, trial.id)
-    elsewhere = None if setup.same_disk else str(folder)
-    task_owner.started.remote(
-        trial.id, ray.get_runtime_context().get_node_id(), socket.gethostname(), elsewhere
+    place = (
+        ray.get_runtime_context().get_node_id(),
+        socket.gethostname(),
+        None if setup.same_disk else str(folder),
     )
-    run = Run.of(trial, fidelity, folder, setup.moved, cheap=trial.fidelity != job.target)
+    task_owner.started.remote(trial.id, *place)
+    run = job.run(trial, fidelity, folder, setup.moved, inputs.start)
+    copy = job.scratch / "starts" / folder.name
     try:
         if not setup.same_disk:
             job.scratch.mkdir(mode=0o700, exist_ok=True)
+            if inputs.checkpoint and not folder.is_dir():
+                fetch(inputs.node, inputs.checkpoint, folder)
+            if inputs.start:
+                run = replace(run, start=copy if fetch(inputs.node, inputs.start, copy) else None)
+            task_owner.started.remote(trial.id, *place)  # The time limit counts from here.
         outcome = attempt(setup.evaluate, job.outputs, run, job.keep, job.objectives, job.lists)
+    except ray.exceptions.RayError:
+        raise
     except OSError as error:
         return AttemptReply(
             fatal=f"cannot write {folder} on {node}: {error.strerror or error}. Mend that, then resume."
@@ -115,8 +150,11 @@ def _simulate(
         if not outcome.signalled:
             outcome.save(folder)
         return AttemptReply(outcome)
+    shutil.rmtree(copy, ignore_errors=True)
+    if fidelity.checkpoints if outcome.signalled else run.is_start and outcome.error is None:
+        return AttemptReply(outcome, needed_from=place[0])
     files, complete = pack_trial(folder)
-    if complete and not (outcome.signalled and fidelity.checkpoints):
+    if complete:
         shutil.rmtree(folder, ignore_errors=True)
     return AttemptReply(outcome, files)
 
@@ -130,7 +168,8 @@ simulate_once = ray.remote(max_retries=0, max_calls=1)(_simulate)
 @ray.remote(num_cpus=0, max_retries=0)
 def remove_scratch(job: Job) -> None:
     """Remove this node's copy of the user's files. Trials too large to send back stay."""
-    shutil.rmtree(job.scratch / "files", ignore_errors=True)
+    for name in ("files", "starts"):
+        shutil.rmtree(job.scratch / name, ignore_errors=True)
     for folder in (job.scratch / "trials", job.scratch):
         if folder.is_dir() and not any(folder.iterdir()):
             folder.rmdir()
