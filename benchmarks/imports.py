@@ -13,7 +13,7 @@ from mfbo_ray import load, load_problem
 from mfbo_ray.config.data_sources import read_data
 from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
 from mfbo_ray.storage import folder
-from mfbo_ray.storage.campaign_state import trial_from
+from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.journal import JournalWriter
 from mfbo_ray.storage.settings import Settings
 from mfbo_ray.tables.io import write_table
@@ -40,7 +40,8 @@ def _row(count: int, home: Path) -> list[Any]:
             folder.begin(home, problem, settings, [])
             optimizer = ResumableOptimizer(problem, None, settings)
             with JournalWriter(home) as journal:
-                optimizer.replay(trial_from(entry) for entry in journal.events if entry["event"] == "trial")
+                (campaign := Campaign(home)).take(journal.events)
+                optimizer.restore(campaign)
         return optimizer
 
     reading, data = _seconds(lambda: read_data(home / "old.csv", problem))

@@ -58,7 +58,7 @@ class Fitted:
         self.model = resolve(Strategy(surrogate=surrogate), problem).surrogate
         self.names = list(problem.groups)
         done = [t for t in result.trials if t.status == "done"]
-        points = [np.append(self.space.encode(t.x), problem.level(t.fidelity)) for t in done]
+        points = [np.append(self.space.locate(t.x), problem.level(t.fidelity)) for t in done]
         dataset, output = Dataset.none(problem).plus(done, points), problem.quantities.index(self.objective)
         raw, data = (dataset.observations(output, moderate=m) for m in (False, self.model.moderates))
         self.domain = dataset.domain(output)

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from mfbo_ray.cli import ask_tell, compare, init, inspect, mlflow_commands, report, run
+from mfbo_ray.cli import ask_tell, compare, init, inspect, mlflow_commands, report, run, steer
 from mfbo_ray.cli.terminal import say, show_warnings
 from mfbo_ray.problem.errors import CampaignError, InputError
 
@@ -27,6 +27,9 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     run.resume,
     inspect.status,
     inspect.stop,
+    steer.enqueue,
+    steer.discard,
+    steer.correct,
     ask_tell.ask,
     ask_tell.tell,
     report.report,
@@ -38,6 +41,7 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
 )
 for command in _COMMANDS:
     app.command()(command)
+app.command("set")(steer.set_settings)
 app.command("list")(inspect.list_problems)
 
 

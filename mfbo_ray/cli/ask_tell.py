@@ -22,8 +22,6 @@ from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.journal import JOURNAL
 
-Sync = Annotated[bool, Option(help="Bring MLflow level now. Otherwise a later command does.")]
-
 
 def ask(
     source: Annotated[
@@ -49,7 +47,7 @@ def ask(
     data_fidelity: opt.DataFidelity = None,
     accept_changes: opt.AcceptChanges = False,
     tracking_uri: opt.TrackingUri = None,
-    sync: Sync = True,
+    sync: opt.Sync = True,
     json_output: opt.Json = False,
 ) -> None:
     """Give the next trials as a table. Run them by hand or by another scheduler: it needs no Ray."""
@@ -94,24 +92,23 @@ def tell(
         str, Argument(metavar="[TABLE]", help="The table from ask, filled in. Default: standard input.")
     ] = "-",
     tracking_uri: opt.TrackingUri = None,
-    sync: Sync = True,
+    sync: opt.Sync = True,
     json_output: opt.Json = False,
 ) -> None:
-    """Record the results of trials that ask gave. It needs no Ray."""
+    """Record results: of trials that ask gave, or from elsewhere. The campaign may be running."""
     campaign = Campaign.open(directory)
     if table == "-" and sys.stdin.isatty():
         raise InputError(f"name the table with the results: mfbo-ray tell {shlex.quote(str(directory))} FILE")
-    from mfbo_ray.runtime import offline_ask_tell
+    from mfbo_ray.runtime import steering_client
 
-    summary = offline_ask_tell.tell(directory, table)
+    ids = steering_client.tell(directory, table)
     campaign.refresh()
     result = campaign.result()
     if json_output:
-        ids = {kind: [trial.id for trial in trials] for kind, trials in vars(summary).items()}
         print(json.dumps(as_json(result) | ids), flush=True)
     else:
-        counts = Counter[str](trial.status for trial in summary.told)
-        counts.update({"added as data": len(summary.added), "known already": len(summary.known)})
+        counts = Counter[str](campaign.trials[number].status for number in ids["told"])
+        counts.update({"added as data": len(ids["added"]), "known already": len(ids["known"])})
         figures = headline(result, None)
         lines = [
             f"Told: {', '.join(f'{n} {kind}' for kind, n in counts.items() if n) or 'nothing'}",
@@ -120,7 +117,7 @@ def tell(
             f"Best: {figures['best']}",
         ]
         print("\n".join(lines), flush=True)
-    if sync:
+    if sync and not folder.is_running(campaign.directory):
         catch_up(campaign, tracking_uri)
 
 

@@ -38,3 +38,8 @@ MaxSeconds = Annotated[float | None, Option(help="Start no trial that would end 
 Grace = Annotated[float | None, Option(help="Seconds that running trials get after a stop. Default: 60.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Part = Annotated[str | None, Option(help="This part of the strategy, by name. Default: auto.")]
+Goal = Annotated[float | None, Option(help="Stop once the best value reaches this.")]
+Patience = Annotated[
+    float | None, Option(help="Stop once trials of this much cost have gained nothing. inf turns it off.")
+]
+Sync = Annotated[bool, Option(help="Bring MLflow level now. Otherwise a later command does.")]

@@ -54,6 +54,8 @@ def run(
     constraints: opt.Part = None,
     max_trials: opt.MaxTrials = None,
     max_seconds: opt.MaxSeconds = None,
+    goal: opt.Goal = None,
+    patience: opt.Patience = None,
     wait: Annotated[
         str | None, Option(help="auto or never: may a worker wait near the budget's end? Default: auto.")
     ] = None,
@@ -86,6 +88,8 @@ def run(
         experiment=experiment,
         max_trials=max_trials,
         max_seconds=max_seconds,
+        goal=goal,
+        patience=patience,
         wait=wait,
         grace=grace,
         keep=keep,
@@ -102,6 +106,8 @@ def resume(
     tracking_uri: opt.TrackingUri = None,
     max_trials: opt.MaxTrials = None,
     max_seconds: opt.MaxSeconds = None,
+    goal: opt.Goal = None,
+    patience: opt.Patience = None,
     grace: opt.Grace = None,
     accept_changes: opt.AcceptChanges = False,
     json_output: opt.Json = False,
@@ -126,9 +132,11 @@ def resume(
         tracking_uri=tracking_uri,
         max_trials=max_trials,
         max_seconds=max_seconds,
+        goal=goal,
+        patience=patience,
         grace=grace,
     )
-    takes = ("budget", "workers", "address", "max_trials", "max_seconds", "grace")
+    takes = ("budget", "workers", "address", "max_trials", "max_seconds", "goal", "patience", "grace")
     arguments = continued(campaign, arguments, flags, "resume", takes)
     _run(problem, arguments | {"directory": directory}, accept_changes, json_output)
 
@@ -142,6 +150,7 @@ def check(source: opt.Source, data: opt.Data = None, data_fidelity: opt.DataFide
     assert problem.evaluate is not None
     settings = settings_of({"budget": problem.budget or 1} | arguments)
     check_licences(problem.fidelities, settings.available or {}, local=settings.address in (None, "local"))
+    folder.new_first_designs(None, problem, settings)
     if settings.strategy:
         _strategy(settings)
     if "data" in arguments:

@@ -63,6 +63,7 @@ def continued(
     settings for which the command `verb` has a flag.
     """
     last, now = last_settings(campaign, arguments), arguments.get("file_settings")
+    last["resumed_with"] = list(flags)
     if now is None:
         return last | flags
     used = campaign.settings | flags

@@ -1,7 +1,7 @@
 """Ask and tell: the whole method, with no Ray, MLflow or files."""
 
 import pickle
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from copy import copy, deepcopy
 from dataclasses import replace
@@ -12,13 +12,16 @@ import numpy as np
 
 from mfbo_ray.optimizer import pickling
 from mfbo_ray.optimizer.resolution import resolve
-from mfbo_ray.optimizer.results import Errors, with_answer, with_cost, with_error
+from mfbo_ray.optimizer.results import Errors, corrected, discarded, with_answer, with_cost, with_error
+from mfbo_ray.optimizer.stopping import StoppingRules
 from mfbo_ray.optimizer.strategy import Strategy
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, unknown, whole
 from mfbo_ray.problem.fidelities import Name
+from mfbo_ray.problem.goal import Goal
+from mfbo_ray.problem.queued import Queued, take_from
 from mfbo_ray.problem.result import Result
-from mfbo_ray.problem.trial import Trial
+from mfbo_ray.problem.trial import ENDED, Trial
 from mfbo_ray.problem.variables import Array
 from mfbo_ray.proposal.dataset import Dataset
 from mfbo_ray.proposal.history import TrialHistory
@@ -44,6 +47,10 @@ class Optimizer:
         wait: With "auto", the default, `ask` may hold back one of the last target runs until pending results
             are in. With "never" it does not.
         max_trials: The most trials to propose. By default only the budget limits them.
+        goal: A value of the objective, or a dict of them by objective, that is good enough. The campaign ends
+            once the best trial reaches it. By default there is none.
+        patience: The campaign ends once trials of this much cost have gained next to nothing, and the model
+            expects no more. By default it goes on to the end of the budget.
         executor: Where models are refitted, so that `ask` need not wait for that. By default `ask` refits
             them.
     """
@@ -58,6 +65,8 @@ class Optimizer:
         workers: int | None = None,
         wait: Literal["auto", "never"] = "auto",
         max_trials: int | None = None,
+        goal: Goal | None = None,
+        patience: float | None = None,
         executor: Executor | None = None,
     ) -> None:
         if not isinstance(problem, Problem):
@@ -76,16 +85,26 @@ class Optimizer:
         self.problem = problem
         self._executor = executor
         self.strategy = strategy or Strategy()
-        self._history = TrialHistory(problem, budget, max_trials)
         #: The strategy with every `auto` settled.
         self.resolved_strategy = resolve(self.strategy, problem)
-        seed = whole("seed", seed, least=0)
+        self._seed, self._wait = whole("seed", seed, least=0), wait == "auto"
+        self._queue: list[Queued] = []
+        self._start([], budget=budget, max_trials=max_trials, goal=goal, patience=patience)
+
+    def _start(self, states: Iterable[Trial], **limits: Any) -> None:
+        """Build all that follows from the trials' states, in their order. Wrong `limits` change nothing."""
+        history = TrialHistory(self.problem, limits["budget"], limits["max_trials"])
+        rules, parts = StoppingRules(history, limits["goal"], limits["patience"]), self.resolved_strategy
         self._proposer = Proposer(
-            self._history, self.resolved_strategy, self.strategy.initial, seed, wait == "auto", executor
+            history, parts, self.strategy.initial, self._seed, self._wait, self._executor
         )
+        self._history, self._rules, self._limits = history, rules, limits
         # Apart from the proposer's, so that looking at the model never changes the next trial.
-        self._predictor = ModelManager(self.resolved_strategy.surrogate, Dataset.none(problem))
+        self._predictor = ModelManager(parts.surrogate, Dataset.none(self.problem))
         self._predicted = 0
+        self._states: list[Trial] = []
+        for state in states:
+            self._take(state)
 
     def __getstate__(self) -> bytes:
         return pickling.dumps(vars(self), self._executor)
@@ -115,11 +134,18 @@ class Optimizer:
         return self._history.pending
 
     @property
+    def queue(self) -> Sequence[Queued]:
+        """The enqueued designs that `ask` has not given yet. Do not change it."""
+        return self._queue
+
+    @property
     def stop_reason(self) -> str | None:
         """Why the campaign is over, or None while a trial is pending or another can start."""
         history = self._history
-        if history.pending:
+        if history.pending or self._next_queued():
             return None
+        if reason := self._rules.reason(self._result):
+            return reason
         if history.used_up or self._proposer.exhausted:
             return history.dead_end
         return history.limit
@@ -208,9 +234,45 @@ class Optimizer:
                 self.problem.fidelities[level].name if level >= 0 else fidelity
             )
         trial = Trial(id=len(self._history.trials), x=self.problem.space.clean(x), fidelity=fidelity)
-        return self.record(
-            with_answer(self.problem, with_cost(self.problem, trial, cost, seconds), outputs, stderr)
-        )
+        trial = with_answer(self.problem, with_cost(self.problem, trial, cost, seconds), outputs, stderr)
+        if not self.problem.noisy and self._history.has_run(trial.x, level):
+            self._warn_of_contradiction(trial)
+        return self.record(trial)
+
+    def enqueue(self, x: Mapping[str, Any], fidelity: Name | None = None) -> None:
+        """Have `ask` give this design before any of the model's. It is charged as any trial is.
+
+        It runs even after `goal` or `patience` has ended the search, if the budget allows.
+
+        Args:
+            x: The design, with a value for each variable.
+            fidelity: The fidelity's name, or in a range, its setting. The default is the target.
+        """
+        entry = Queued.of(self.problem, x, fidelity)
+        entry.check_new(self.problem, [*self.trials, *self._queue])
+        self._queue.append(entry)
+
+    def discard(self, trial_id: int) -> Trial:
+        """Take a trial out of the model and the answer, and return it. Its design may run again.
+
+        Its cost stays spent. A pending trial can be discarded too, and then takes no result.
+
+        Args:
+            trial_id: The id of any trial.
+        """
+        self._revise([trial := discarded(self._trial(trial_id))])
+        return deepcopy(trial)
+
+    def correct(self, trial_id: int, outputs: Any) -> Trial:
+        """Replace the result of a trial that is done, failed or discarded, and return the trial.
+
+        Args:
+            trial_id: The trial's id.
+            outputs: A number for the first objective, or outputs by name. Those that are left out keep their
+                values, and `derived` formulas are worked out again. NaN fails the trial.
+        """
+        self._revise([trial := corrected(self.problem, self._trial(trial_id), outputs)])
+        return deepcopy(trial)
 
     def predict(
         self, designs: Sequence[Mapping[str, Any]], fidelity: Name | None = None
@@ -243,14 +305,17 @@ class Optimizer:
 
     def result(self) -> Result:
         """The campaign as it stands."""
+        return self._result(self.stop_reason)
+
+    def _result(self, stop_reason: str | None = None) -> Result:
         history, surrogate, dataset = self._history, self.resolved_strategy.surrogate, self._dataset()
         return Result(
             self.problem,
             list(history.trials),
             history.budget,
-            self.stop_reason,
+            stop_reason,
             _estimator=partial(self.resolved_strategy.search.estimate, surrogate, dataset),
-            _ended=[trial.id for trial in history.finished],
+            _ended=[trial.id for trial in self._states if trial.status in ENDED],
             _chooser=partial(choose_best, surrogate, dataset),
         )
 
@@ -262,21 +327,20 @@ class Optimizer:
         Args:
             count: The most trials to give.
         """
-        history = self._history
-        for proposal in self._proposer.propose(whole("count", count, least=0)):
-            yield Trial(
-                id=len(history.trials),
-                x=proposal.x,
-                fidelity=self.problem.fidelities[proposal.level].name,
-                cost=float(min(history.reserve(proposal.x, proposal.level), history.left)),
-                origin=proposal.origin,
-            )
+        count = whole("count", count, least=0)
+        while count and (entry := self._next_queued()):
+            yield self._new_trial(entry.x, self.problem.level(entry.fidelity), entry.origin)
+            count -= 1
+        if not self._rules.reason(self._result):
+            for proposal in self._proposer.propose(count):
+                yield self._new_trial(proposal.x, proposal.level, proposal.origin)
 
     def record(self, trial: Trial) -> Trial:
         """Take in a new trial, or the next state of one that is running or cancelled, and return it.
 
-        Recording every state of a campaign's trials in their order restores it. A trial with the status
-        "cancelled" frees its cost and its design.
+        Recording every state of a campaign's trials in their order restores it. A corrected or discarded
+        result goes in the place of the one that it replaces. A trial with the status "cancelled" frees its
+        cost and its design.
 
         Args:
             trial: The trial as it stands. Its outputs are taken as they are, unlike those of `tell`.
@@ -286,12 +350,12 @@ class Optimizer:
             raise InputError(
                 f"the next new trial has the id {len(trials)}, not {trial.id!r}. Record them in order."
             )
-        if trial.id < len(trials) and trials[trial.id].status in ("done", "failed"):
+        if trial.id < len(trials) and trials[trial.id].status in ENDED:
             raise _already_ended(trials[trial.id])
+        if trial.id == len(trials):
+            take_from(self._queue, self.problem, trial)
         # A copy, since simulators may change the dicts that they are given.
-        self._history.record(own := replace(trial, x=dict(trial.x), fidelity=copy(trial.fidelity)))
-        self._proposer.regions.record(own)
-        self._proposer.exhausted &= trial.status != "cancelled"  # Its design is free again.
+        self._take(replace(trial, x=dict(trial.x), fidelity=copy(trial.fidelity)))
         return replace(trial, fidelity=copy(trial.fidelity))
 
     def can_run(self, x: Mapping[str, Any], fidelity: Name) -> bool:
@@ -311,6 +375,42 @@ class Optimizer:
         """
         self._history.seconds_left = seconds
 
+    def _take(self, state: Trial) -> None:
+        self._states.append(state)
+        self._history.record(state)
+        self._proposer.regions.record(state)
+        self._proposer.exhausted &= state.status != "cancelled"  # Its design is free again.
+
+    def _revise(self, trials: Sequence[Trial], **limits: Any) -> None:
+        """Start again from states in which these trials have ended so, or under other `limits`.
+
+        The models cannot unlearn a result, so they are fitted anew.
+        """
+        new, states = {trial.id: trial for trial in trials}, self._states
+        states = [new.pop(state.id, state) if state.status in ENDED else state for state in states]
+        seconds_left = self._history.seconds_left
+        self._start([*states, *new.values()], **self._limits | limits)
+        self._history.seconds_left = seconds_left
+
+    def _next_queued(self) -> Queued | None:
+        fitting = (e for e in self._queue if self._history.fits(e.x, self.problem.level(e.fidelity)))
+        return next(fitting, None)
+
+    def _new_trial(self, x: Mapping[str, Any], level: int, origin: str) -> Trial:
+        history, name = self._history, self.problem.fidelities[level].name
+        cost = float(min(history.reserve(dict(x), level), history.left))
+        return Trial(id=len(history.trials), x=dict(x), fidelity=name, cost=cost, origin=origin)
+
+    def _warn_of_contradiction(self, trial: Trial) -> None:
+        for old in self._history.finished:
+            same_run = (old.x, old.fidelity) == (trial.x, trial.fidelity)
+            if same_run and None not in (old.value, trial.value) and old.value != trial.value:
+                self.problem.warn_once(
+                    "contradiction",
+                    f"Trial {trial.id} repeats trial {old.id} with another result, and both count. If one is "
+                    f"wrong, use correct or discard. If results vary, state the problem as noisy.",
+                )
+
     def _dataset(self) -> Dataset:
         new = self._history.finished[self._predicted :]
         self._predicted += len(new)
@@ -319,17 +419,21 @@ class Optimizer:
         self._predictor.dataset = self._predictor.dataset.plus(new, [self._history.points[t.id] for t in new])
         return self._predictor.dataset
 
-    def _pending(self, trial_id: int) -> Trial:
+    def _trial(self, trial_id: int) -> Trial:
         if isinstance(trial_id, Trial):
             raise InputError("expected a trial's id, not the trial. Pass trial.id.")
-        if trial_id in self._history.pending:
-            return self._history.pending[trial_id]
-        if trial_id in range(len(self._history.trials)):
-            raise _already_ended(self._history.trials[int(trial_id)])
-        raise InputError(f"there is no trial {trial_id!r}. Use the id of a trial from ask, or use add.")
+        if trial_id not in range(len(self._history.trials)):
+            raise InputError(f"there is no trial {trial_id!r}. Use the id of a trial from ask, or use add.")
+        return self._history.trials[int(trial_id)]
+
+    def _pending(self, trial_id: int) -> Trial:
+        if (trial := self._trial(trial_id)).status != "running":
+            raise _already_ended(trial)
+        return trial
 
 
 def _already_ended(trial: Trial) -> InputError:
+    remedy = "add" if trial.status == "cancelled" else "correct"
     return InputError(
-        f"trial {trial.id} has already ended ({trial.status}). To give another result, use add."
+        f"trial {trial.id} has already ended ({trial.status}). To give another result, use {remedy}."
     )

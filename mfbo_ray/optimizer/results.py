@@ -6,8 +6,9 @@ from typing import Any
 
 from mfbo_ray.problem.answers import completed, read_answer_of
 from mfbo_ray.problem.definition import Problem
-from mfbo_ray.problem.errors import positive, unknown
+from mfbo_ray.problem.errors import InputError, positive, unknown
 from mfbo_ray.problem.trial import (
+    ENDED,
     GRADIENT,
     BadAnswer,
     Trial,
@@ -54,3 +55,37 @@ def with_answer(problem: Problem, trial: Trial, answer: Any, stderr: Errors = No
 def with_error(trial: Trial, error: object) -> Trial:
     """The trial as failed."""
     return replace(trial, status="failed", error=str(error))
+
+
+def discarded(trial: Trial) -> Trial:
+    """The trial as discarded. It keeps its outputs, so that `corrected` can bring it back."""
+    if trial.status == "cancelled":  # It has cost nothing.
+        trial = replace(trial, cost=0.0)
+    return replace(trial, status="discarded", value=None)
+
+
+def corrected(problem: Problem, trial: Trial, outputs: Any) -> Trial:
+    """A trial that has ended, with these outputs in place of its own. Those that are not named stay."""
+    if trial.status not in ENDED:
+        raise InputError(f"trial {trial.id} is {trial.status}, so it has no result to correct. Use tell.")
+    formulas = problem.formulas
+    given = by_name(outputs, formulas.simulated)
+    own = [name for name in trial.outputs if name not in formulas.formulas or name in formulas.reducing]
+    errors = [f"stderr.{name}" for name in (*own, *formulas.simulated)]
+    for name in given:
+        if name in formulas.formulas and name not in formulas.reducing:
+            sources = " or ".join(formulas.sources(name)) or "its formula"
+            raise InputError(f"{name} is derived, and so follows from the run. Correct {sources} instead.")
+        if name not in (*own, *formulas.simulated, *formulas.reducing, *errors, "stderr", GRADIENT):
+            raise unknown("output", name, dict.fromkeys([*formulas.simulated, *own]))
+    if not given:
+        raise InputError(f"no output is given for trial {trial.id}. Name at least one.")
+    stale = {source for name in given if name in formulas.reducing for source in formulas.sources(name)}
+    answer = {name: trial.outputs[name] for name in own if name not in stale}
+    answer |= {f"stderr.{name}": error for name, error in trial.stderr.items()}
+    answer |= {GRADIENT: trial.gradient} if trial.gradient else {}
+    blank = replace(trial, value=None, outputs={}, error=None, stderr={}, gaps={}, gradient={})
+    new = with_answer(problem, blank, answer | given)
+    if new.status == "failed" and not any(is_missing(scalar(value)) for value in given.values()):
+        raise InputError(f"trial {trial.id} would have no result: {new.error}.")
+    return new

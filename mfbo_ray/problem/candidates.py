@@ -120,7 +120,7 @@ class CandidateSpace(Space):
         return self._design(rows[0]) if rows else dict.fromkeys(self.labels) | design
 
     def holds(self, x: Design) -> bool:
-        return bool(self._matches(x))
+        return bool(self._matches(x)) and super().holds(x)
 
     def encode(self, x: Design) -> Array:
         return self._units[rows[0]].copy() if (rows := self._matches(x)) else super().encode(x)

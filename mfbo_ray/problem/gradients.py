@@ -74,7 +74,7 @@ def contradictions(problem: Problem, trials: Sequence[Trial]) -> list[str]:
     done = [trial for trial in trials if trial.status == "done"]
     if not any(trial.gradient for trial in done):
         return []
-    points = np.array([np.append(problem.space.encode(t.x), problem.level(t.fidelity)) for t in done])
+    points = np.array([np.append(problem.space.locate(t.x), problem.level(t.fidelity)) for t in done])
     losses = losses_of(problem, done)
     losses[penalty_cells(problem, points[:, -1], losses).any(1)] = np.nan
     errors = np.array([[trial.stderr.get(name, 0.0) for name in problem.quantities] for trial in done])

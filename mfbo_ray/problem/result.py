@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mfbo_ray.problem import pareto, penalties
+from mfbo_ray.problem import advice, pareto, penalties
 from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.gains import Gains
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.problem.trial_table import table_of
@@ -23,10 +24,15 @@ STOP_REASONS = {
     "no_room": "no new design was found that keeps the known constraints. To go on, loosen `known`",
     "max_trials": "max_trials is reached",
     "max_seconds": "max_seconds is reached",
+    "goal": "the goal is reached",
+    "converged": "it has converged: the last runs gained next to nothing, and no more is expected",
+    "reopened": "it was steered after its end, and can be resumed",
     "interrupted": "it was interrupted, and can be resumed",
     "failures": "every trial so far has failed",
     "error": "an error ended it, and it can be resumed",
 }
+#: The stop reasons that another session with the same settings would meet again.
+FINAL = ("budget", "max_trials", "exhausted", "goal", "converged")
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,8 @@ class Estimate:
             is empty by default.
         feasible: It is True by default. If the model expects no design to keep every limit, it is False and
             `x` comes nearest.
+        gain: By how much the model expects the most promising further target run to improve on the best, in
+            the objective's units. It is None, the default, if that is not known.
     """
 
     x: Design
@@ -63,6 +71,7 @@ class Estimate:
     statistic: str = "value"
     constraints: dict[str, Figure] = field(default_factory=dict)
     feasible: bool = True
+    gain: float | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -91,9 +100,9 @@ class Result:
         problem: The problem that was optimized.
         trials: Every trial, in the order of their ids.
         budget: What may be spent in all, in the units of the fidelities' costs.
-        stop_reason: Why it stopped: "budget", "exhausted", "no_room", "max_trials", "max_seconds",
-            "interrupted", "failures" or "error"; or "waiting" between `mfbo-ray ask` and `tell`. It is None,
-            the default, while it can go on.
+        stop_reason: Why it stopped: "budget", "exhausted", "no_room", "max_trials", "max_seconds", "goal",
+            "converged", "interrupted", "failures" or "error"; "waiting" between `mfbo-ray ask` and `tell`; or
+            "reopened" if it was steered after its end. It is None, the default, while it can go on.
         directory: The path of the campaign's folder. It is None, the default, if there is none.
         changes: Each `Change` of the solver's files since results were made with them, unless the user has
             accepted it. By default there are none.
@@ -134,8 +143,22 @@ class Result:
 
     @property
     def spent(self) -> float:
-        """The cost of the running, finished and failed trials."""
+        """The cost of the running, finished, failed and discarded trials."""
         return float(sum(trial.charge for trial in self.trials))
+
+    @property
+    def advice(self) -> tuple[str, ...]:
+        """Sentences on going on: whether more budget looks worthwhile, and which bounds hold `best` back."""
+        problem, best, sentences = self.problem, self.best, list[str]()
+        if best and self.stop_reason in ("budget", "max_trials", "max_seconds"):
+            gains = Gains(problem)
+            for trial in self.in_order_of_ending(t for t in self.trials if t.status in ("done", "failed")):
+                gains.add(trial, is_verified(problem, trial))
+            expected = self.estimate.gain if self.estimate else None
+            sentences += advice.on_budget(problem, gains, expected, self.reference)
+        if best and len(problem.objectives) == 1:
+            sentences += advice.on_bounds(problem, best.x)
+        return tuple(sentences)
 
     @property
     def best(self) -> Trial | None:
@@ -169,7 +192,7 @@ class Result:
         for name, limit in problem.constraints.items():
             values = [trial.numbers[name] for trial in trials]
             violation += np.array(list(map(limit.excess, values))) / (np.std(values) or 1)
-        # Only added data can break a known constraint.
+        # Added data, and trials from before an edit, can break a known constraint or the bounds.
         return trials[min(range(len(trials)), key=lambda i: (not problem.allows(trials[i].x), violation[i]))]
 
     @cached_property
@@ -239,7 +262,9 @@ def is_verified(problem: Problem, trial: Trial) -> bool:
 
 
 def _at_target(problem: Problem, trial: Trial) -> bool:
-    return trial.status == "done" and trial.fidelity == problem.target.name and not problem.uncertain
+    """Whether it finished at the target with every output. One from before a new limit may lack that."""
+    finished = trial.status == "done" and trial.fidelity == problem.target.name and not problem.uncertain
+    return finished and all(name in trial.outputs for name in problem.constraints)
 
 
 class ReferencePoint:

@@ -70,7 +70,10 @@ class Space:
         self._discrete = [(i, v) for i, v in enumerate(self.free.values()) if v.size < math.inf]
 
     def clean(self, x: object) -> Design:
-        """A user's design, checked, with the right types. Pinned and inactive variables may be left out."""
+        """A user's design, checked, with the right types.
+
+        Pinned and inactive variables may be left out, and so may those with a `default` and no `when`.
+        """
         if not isinstance(x, Mapping):
             raise InputError(f"a design must be a dict from variable names to values, not {x!r}.")
         for name in x:
@@ -79,7 +82,7 @@ class Space:
         design = dict.fromkeys(self.variables)
         for name in [*(n for n in self.variables if n not in self.conditions), *self.conditions]:
             variable = self.variables[name]
-            if not self.is_active(name, design):
+            if not self.is_active(name, design) or (name not in x and variable.optional):
                 design[name] = variable.default
                 continue
             if name not in x and name in self.free:
@@ -93,11 +96,24 @@ class Space:
         return name not in self.conditions or self.conditions[name].holds(x)
 
     def holds(self, x: Design) -> bool:
-        """Whether a clean design belongs to the space."""
-        return True
+        """Whether a design belongs to the space. One from before the problem was edited may not."""
+        return all(variable.holds(x[name]) for name, variable in self.variables.items())
+
+    def within(self, units: Array) -> NDArray[np.bool_]:
+        """For the rows of `units` (n, d), as `locate` gives them, whether they keep the bounds and steps."""
+        return np.abs(self.snap_axes(units) - units).max(1, initial=0) < 1e-9
 
     def encode(self, x: Design) -> Array:
+        """The unit coordinates of a design, moved onto the bounds if it lies beyond them."""
         return np.array([v.encode(x[name]) for name, v in self.free.items()], dtype=float)
+
+    def locate(self, x: Design) -> Array:
+        """`encode` for a model's data: a design beyond the bounds keeps its place outside the unit cube."""
+        unit = self.encode(x)
+        for axis, (name, variable) in enumerate(self.free.items()):
+            if variable.numeric and not variable.low <= x[name] <= variable.high:  # type: ignore[union-attr]
+                unit[axis] = variable.locate(x[name])  # type: ignore[union-attr]
+        return unit
 
     def decode(self, unit: Array) -> Design:
         coordinates = dict(zip(self.free, unit.tolist(), strict=True))
@@ -167,7 +183,7 @@ class Space:
     def key(self, x: Design, ignored: Sequence[str] = ()) -> tuple[Any, ...]:
         """A hashable identity of the design, for a fidelity that takes no notice of some variables."""
         return tuple(
-            round(v.encode(x[name]), DECIMALS) if v.size == math.inf else x[name]
+            round(v.locate(x[name]), DECIMALS) if isinstance(v, Real) and not v.step else x[name]
             for name, v in self.free.items()
             if name not in ignored
         ) + tuple(map(x.get, self.labels))

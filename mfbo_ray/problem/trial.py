@@ -16,10 +16,14 @@ from mfbo_ray.problem.fidelities import Name
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.variables import Array
 
-Status = Literal["running", "done", "failed", "cancelled"]
+Status = Literal["running", "done", "failed", "cancelled", "discarded"]
+#: The statuses of a trial that does not run again.
+ENDED = ("done", "failed", "discarded")
 
 #: The `origin` of results that the user brought along.
 ADDED = "data"
+#: The origins of designs that the user asked for: at any time, and by the setting `first`.
+ENQUEUED, FIRST = "enqueued", "first"
 #: The key under which an answer holds its derivatives.
 GRADIENT = "gradient"
 
@@ -32,7 +36,7 @@ class Trial:
         id: Its number in the campaign, from 0.
         x: The simulator's inputs by name, in their own units: the design, and any uncertain inputs.
         fidelity: The fidelity's name; or in a `FidelityRange`, a dict with each knob's value.
-        status: "running", the default, "done", "failed" or "cancelled".
+        status: "running", the default, "done", "failed", "cancelled" or "discarded".
         value: The first objective, in the user's units and sign. It is None, the default, unless the trial is
             done, and also if a cheap run did not give it.
         outputs: By name, every number that the simulator gave, the lists that the problem names, and the
@@ -45,7 +49,7 @@ class Trial:
         gradient: The derivatives that the simulator gave, by output and then by variable, in their own units.
             It is empty by default.
         origin: What proposed it. The default, "data", marks a result that the user added, which takes nothing
-            from the budget.
+            from the budget. "enqueued" and "first" mark designs that the user asked for.
         node: The name of the machine that ran it. It is None, the default, if that is not known.
         started: When it started, in seconds since the epoch on `node`. It is None, the default, if that is
             not known.

@@ -55,16 +55,17 @@ class _Variable:
         """The distance between neighbouring values, in unit coordinates."""
         return 1 / self.size
 
+    @property
+    def optional(self) -> bool:
+        """Whether it is always active, and has a `default` for the designs and tables that lack it."""
+        return self.when is None and self.default is not ...
+
     def _settle_default(self: Any, first: Any, none_is_a_value: bool = False) -> None:
         unset = self.default is ... or (self.default is None and not none_is_a_value)
-        if self.when is None and not unset:
-            raise InputError(
-                "default is the value where when is false, and there is no when. Add or drop it."
-            )
         if self.when is not None and not isinstance(self.when, str):
             raise InputError(f"when must be a formula in quotes, such as 'ribs > 0', not {self.when!r}.")
         with located("default"):
-            default = ... if self.when is None else first if unset else self.clean(self.default)
+            default = self.clean(self.default) if not unset else ... if self.when is None else first
         object.__setattr__(self, "default", default)
 
 
@@ -107,6 +108,14 @@ class _Range(_Variable):
 
     def encode(self, value: float) -> float:
         return float(self.units(float(value)))
+
+    def locate(self, value: float) -> float:
+        """`encode`, but a value beyond the bounds lies beyond 0 or 1."""
+        return float(to_unit(float(value), *self._ends, self.log))
+
+    def holds(self, value: Any) -> bool:
+        steps = 0 if self.step is None else (value - self.low) / self.step
+        return bool(self.low <= value <= self.high and abs(steps - round(steps)) <= _OFF_STEP)
 
     def decode(self, unit: float) -> Any:
         if self.step is not None:
@@ -179,7 +188,8 @@ class Real(_Range):
         log: Whether it is searched on a log scale, which needs `low` above zero. The default is False.
         step: With it, the only values are `low`, `low + step` and so on, up to `high`. By default any is.
         when: A formula of other variables. Where it is false, this one is inactive. By default it never is.
-        default: Its value while it is inactive. The default is `low`.
+        default: Its value while it is inactive, and in trials from before it was added to a campaign. With
+            `when`, the default is `low`.
     """
 
     low: float
@@ -208,7 +218,8 @@ class Integer(_Range):
         log: Whether it is searched on a log scale, which needs `low` above zero. The default is False.
         step: The distance between its values, counted from `low`. The default is 1.
         when: A formula of other variables. Where it is false, this one is inactive. By default it never is.
-        default: Its value while it is inactive. The default is `low`.
+        default: Its value while it is inactive, and in trials from before it was added to a campaign. With
+            `when`, the default is `low`.
     """
 
     low: int
@@ -263,7 +274,8 @@ class Categorical(_Variable):
         choices: The values, each listed once: strings, numbers, booleans or None. A single one pins the
             variable.
         when: A formula of other variables. Where it is false, this one is inactive. By default it never is.
-        default: Its value while it is inactive. The default is the first choice.
+        default: Its value while it is inactive, and in trials from before it was added to a campaign. With
+            `when`, the default is the first choice.
     """
 
     ordered: ClassVar[bool] = False
@@ -292,6 +304,9 @@ class Categorical(_Variable):
             raise unknown("choice", value, map(str, self.choices))
         return self.choices[self.choices.index(value)]
 
+    def holds(self, value: Any) -> bool:
+        return value in self.choices
+
     def encode(self, value: Any) -> float:
         return float(self._positions[self.choices.index(value)])
 
@@ -319,7 +334,8 @@ class Ordinal(Categorical):
             "soft" and "hard", lie evenly in the order given.
         log: Whether numbers lie on a log scale, which needs them above zero. The default is False.
         when: A formula of other variables. Where it is false, this one is inactive. By default it never is.
-        default: Its value while it is inactive. The default is the lowest.
+        default: Its value while it is inactive, and in trials from before it was added to a campaign. With
+            `when`, the default is the lowest.
     """
 
     ordered: ClassVar[bool] = True
@@ -357,6 +373,16 @@ class Ordinal(Categorical):
     @property
     def gap(self) -> float:
         return float(np.diff(self._positions).max(initial=0))
+
+    def encode(self, value: Any) -> float:
+        """A number that is not listed lies between its neighbours, or at the nearer end."""
+        if value in self.choices or not self.numeric:
+            return super().encode(value)
+        return self.locate(min(max(value, self.low), self.high))
+
+    def locate(self, value: float) -> float:
+        """Where any number lies along the axis, also beyond 0 or 1."""
+        return float(((np.log(value) if self.log else value) - self._line[0]) / np.ptp(self._line))
 
     def index(self, unit: Any) -> Any:
         return np.searchsorted((self._positions[1:] + self._positions[:-1]) / 2, unit)
@@ -402,7 +428,8 @@ def variable_table(variable: Variable) -> dict[str, Any]:
         kind, plain = ("integer", 1) if isinstance(variable, Integer) else ("real", None)
         table = {"type": kind, "low": variable.low, "high": variable.high, "log": variable.log}
         table |= {} if variable.step == plain else {"step": variable.step}
-    return table | ({} if variable.when is None else {"when": variable.when, "default": variable.default})
+    table |= {} if variable.when is None else {"when": variable.when}
+    return table | ({} if variable.default is ... else {"default": variable.default})
 
 
 def parse_variable(table: object) -> Variable:

@@ -199,11 +199,15 @@ class Dataset:
     def best_points(self, count: int, level: int | None = None) -> Array:
         """The points of the best results at a level, by default the target.
 
-        Feasible ones come first, and several objectives go by Pareto rank.
+        Feasible ones come first, and several objectives go by Pareto rank. Those outside the bounds count
+        only if there are no others, and are then moved onto them.
         """
         rows = np.flatnonzero(
             self.usable & (self.at_target if level is None else self.points[:, -1] == level)
         )
+        space = self.problem.space
+        inside = space.within(self.points[rows, :-1])
+        rows = rows[inside] if inside.any() else rows
         violation = np.zeros(len(rows))
         for name, limit in self.problem.constraints.items():
             values = self.problem.sign(name) * self.values[rows, self.problem.outputs.index(name)]
@@ -213,7 +217,8 @@ class Dataset:
         if losses.shape[1] > 1 and (feasible := violation == 0).any():
             ranks = np.zeros(len(rows))
             ranks[feasible] = moocore.pareto_rank(losses[feasible])
-        return self.points[rows[np.lexsort((ranks, violation))[:count]]]
+        best = self.points[rows[np.lexsort((ranks, violation))[:count]]]
+        return best if inside.any() else np.column_stack([space.snap_axes(best[:, :-1]), best[:, -1]])
 
 
 def _in_same_units(points: Array, values: Array, level: int, target: int) -> bool:

@@ -11,8 +11,9 @@ import numpy as np
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, positive, whole
 from mfbo_ray.problem.licences import Licences
+from mfbo_ray.problem.queued import takes_design
 from mfbo_ray.problem.space import Design
-from mfbo_ray.problem.trial import ADDED, Trial, exact
+from mfbo_ray.problem.trial import ADDED, ENQUEUED, FIRST, Trial, exact
 from mfbo_ray.problem.variables import Array
 from mfbo_ray.proposal.cost_model import CostModel
 from mfbo_ray.proposal.feasible_sampling import MOST_LISTED
@@ -53,11 +54,13 @@ class TrialHistory:
         #: The level of each trial that a model proposed, and what the latest cheap ones in a row cost.
         self.chosen: list[int] = []
         self.cheap_streak = 0.0
-        #: How many times a trial was cancelled, which frees its design.
+        #: How many times a trial was cancelled or discarded, which frees its design.
         self.cancelled = 0
         self._launched = 0
-        self._taken: defaultdict[int, set[tuple[Any, ...]]] = defaultdict(set)
-        #: The target's designs that are not among the problem's candidates.
+        #: By level and design, the ids of the trials that keep it from running again.
+        self._taken: defaultdict[int, dict[tuple[Any, ...], set[int]]] = defaultdict(dict)
+        self._discarded: set[tuple[Any, ...]] = set()
+        #: The target's designs that lie outside the problem's bounds or candidates.
         self._unlisted: set[tuple[Any, ...]] = set()
 
     def record(self, trial: Trial) -> None:
@@ -65,8 +68,8 @@ class TrialHistory:
         level = self.problem.level(trial.fidelity)
         if trial.id == len(self.trials):
             self.trials.append(trial)
-            self.points.append(np.append(self.problem.space.encode(trial.x), level))
-            if trial.origin != ADDED and not trial.origin.endswith("design"):
+            self.points.append(np.append(self.problem.space.locate(trial.x), level))
+            if trial.origin not in (ADDED, ENQUEUED, FIRST) and not trial.origin.endswith("design"):
                 self.chosen.append(level)
                 self.cheap_streak = 0 if level == self.target else self.cheap_streak + trial.cost
         else:
@@ -75,16 +78,15 @@ class TrialHistory:
         self._count(trial, 1)
         self.pending.pop(trial.id, None)
         key = self._key(trial.x, level)
-        if trial.status == "cancelled":
-            self._taken[level].discard(key)
-            self.cancelled += 1
-            return
-        self._taken[level].add(key)
-        if level == self.target and not self.problem.space.holds(trial.x):
-            self._unlisted.add(key)
+        if takes_design(self.problem, trial):
+            self._taken[level].setdefault(key, set()).add(trial.id)
+            if level == self.target and not self.problem.space.holds(trial.x):
+                self._unlisted.add(key)
+        else:
+            self._free(key, level, trial)
         if trial.status == "running":
             self.pending[trial.id] = trial
-        else:
+        elif trial.status in ("done", "failed"):
             self.finished.append(trial)
             if level >= 0:
                 self.costs.learn(trial, level, self.points[trial.id][:-1])
@@ -143,6 +145,17 @@ class TrialHistory:
         """Whether the design is finished or pending at the level."""
         return self._key(x, level) in self._taken[level]
 
+    def was_discarded(self, x: Design, level: int) -> bool:
+        return bool(self._discarded) and (level, self._key(x, level)) in self._discarded
+
+    def fits(self, x: Design, level: int) -> bool:
+        """Whether the budget, `max_trials` and the time left allow this one run, whatever may follow it."""
+        unit = self.problem.space.encode(x)
+        in_time = self.costs.seconds(level, unit) < self.seconds_left
+        return (
+            in_time and self.reserve(x, level) <= self.left and self._launched < (self.max_trials or math.inf)
+        )
+
     def open_levels(self, x: Design, levels: list[int]) -> list[int]:
         """Those of `levels` at which x may run: none, unless the target could still follow."""
         if not self.problem.noisy:
@@ -166,6 +179,16 @@ class TrialHistory:
 
     def _key(self, x: Design, level: int) -> tuple[Any, ...]:
         return self.problem.space.key(x, self.problem.fidelities[max(level, 0)].ignores)
+
+    def _free(self, key: tuple[Any, ...], level: int, trial: Trial) -> None:
+        self.cancelled += 1
+        if trial.status == "discarded":
+            self._discarded.add((level, key))
+        (holders := self._taken[level].get(key, set())).discard(trial.id)
+        if not holders:
+            self._taken[level].pop(key, None)
+            if level == self.target:
+                self._unlisted.discard(key)
 
     def _count(self, trial: Trial, sign: int) -> None:
         self.left -= sign * trial.charge

@@ -103,10 +103,13 @@ class SobolDesign:
         repeat = None
         for x in itertools.chain(sobol, everything):
             if problem.allows(x):
-                if not self._history.has_run(x, level):
+                if self._history.has_run(x, level):
+                    repeat = repeat or (x if problem.noisy else None)
+                elif self._history.was_discarded(x, level):  # It may have hung, so it comes last.
+                    repeat = x
+                else:
                     return x
-                repeat = repeat or x
-        if repeat and problem.noisy:
+        if repeat:
             return repeat
         self._spent[level] = self._history.cancelled
         return None
@@ -132,6 +135,6 @@ class SobolDesign:
                 return list(units)
             if not len(starts):
                 starts = np.reshape(self._history.points, (-1, problem.space.dimension + 1))[:, :-1]
-                starts = starts[problem.allowed(starts)]
+                starts = starts[problem.allowed(starts) & problem.space.within(starts)]
             self._walk = HitAndRun(problem, starts, np.random.default_rng(self._seed))
         return [] if (unit := self._walk.next()) is None else [unit]

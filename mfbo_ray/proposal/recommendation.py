@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from mfbo_ray.acquisition.belief import Belief
+from mfbo_ray.acquisition.expected_improvement import ExpectedImprovement
 from mfbo_ray.acquisition.optimize import optimize_acquisition
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.result import Estimate, Prediction
@@ -15,6 +16,7 @@ from mfbo_ray.problem.variables import Array
 from mfbo_ray.proposal import candidate_pool
 from mfbo_ray.proposal.dataset import Dataset
 from mfbo_ray.proposal.failures import cautious
+from mfbo_ray.proposal.maximizer import evaluate
 from mfbo_ray.proposal.model_manager import ModelManager
 from mfbo_ray.proposal.region import Box
 from mfbo_ray.proposal.threads import one_thread
@@ -42,13 +44,35 @@ def recommend(surrogate: Surrogate, dataset: Dataset) -> Estimate | None:
             views = belief.views(tensor(units))
             mean, variance = views[0].moments()
             likely = np.broadcast_to(np.asarray(belief.log_feasibility(views)) > np.log(0.5), len(units))
+            gain = _expected_gain(problem, belief, units)
     except FitError as error:
         logger.warning("There is no estimate: %s.", error)
         return None
     for row in mean.argsort().tolist():
         if likely[row] and problem.allows(x := space.decode(units[row])):
-            return Estimate(x, *_interval(problem, belief, mean[row], variance[row]))
+            return Estimate(x, *_interval(problem, belief, mean[row], variance[row]), gain=gain)
     return None
+
+
+def _expected_gain(problem: Problem, belief: Belief, units: Array) -> float | None:
+    """The greatest expected improvement of an allowed design, in the objective's own units.
+
+    That of the incumbent itself is taken off, since it only measures noise.
+    """
+    if belief.incumbent is None or belief.incumbent_x is None:
+        return None
+    space, score = problem.space, ExpectedImprovement().score(belief, np.random.default_rng(0))
+    units = units[problem.allowed(units)]
+    if len(units) and space.rows is None:
+        ranked = units[np.argsort(-evaluate(score, belief, units))]
+        starts = candidate_pool.diverse_starts(ranked, belief.objective, 4, 0.5)
+        box = np.zeros(space.dimension), np.ones(space.dimension)
+        maxima = space.snap(optimize_acquisition(score, belief, starts, *box, space, 25))
+        units = np.concatenate([starts, maxima[problem.allowed(maxima)]])
+    gains = np.exp(evaluate(score, belief, np.concatenate([belief.incumbent_x[:1].numpy(), units])))
+    ends = belief.incumbent - tensor([0, gains.max() - gains[0]])
+    now, then = belief.objective.warp.invert(ends, belief.target).tolist()
+    return now - then if np.isfinite(now - then) else None
 
 
 def _candidates(problem: Problem, belief: Belief, best: Array, results: int) -> Array:

@@ -50,7 +50,8 @@ class RegionState:
     def counts(self) -> list[int]:
         """How many trials it has had at each level."""
         for trial in self.history.trials[self._counted :]:
-            self._counts[max(self.history.problem.level(trial.fidelity), 0)] += self.region.sees(trial)
+            if trial.status != "discarded" and self.region.sees(trial):
+                self._counts[max(self.history.problem.level(trial.fidelity), 0)] += 1
         self._counted = len(self.history.trials)
         return self._counts
 

@@ -222,7 +222,7 @@ def plot_fidelities(source: Result | Fitted) -> Figure:
         rows = np.flatnonzero(~paired)[:: -(-len(targets) // _PAIRS)]
         if len(rows):
             cheap_values[rows] = fitted.alone(
-                level, np.array([fitted.space.encode(targets[row].x) for row in rows])
+                level, np.array([fitted.space.locate(targets[row].x) for row in rows])
             )
         for shown, hollow, label in (
             (~paired & ~np.isnan(cheap_values), True, "cheap value interpolated from its own results"),

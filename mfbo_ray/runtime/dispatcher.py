@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from mfbo_ray.problem.errors import CampaignError
-from mfbo_ray.problem.trial import ADDED, Trial
+from mfbo_ray.problem.trial import ADDED, ENDED, Trial
 from mfbo_ray.runtime.pool import Lost, Pool, PoolEvents
 from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
 from mfbo_ray.simulators.attempt import Outcome
@@ -27,6 +27,7 @@ class Dispatcher:
 
     `write` makes trials' new states durable. `stops` counts the requests to stop so far. `elapsed` is the
     seconds of `max_seconds` that are already used, and `tick` the longest wait for the pool, in seconds.
+    `steer` carries out the user's waiting requests on the optimizer, and says whether there were any.
     """
 
     def __init__(
@@ -38,6 +39,7 @@ class Dispatcher:
         stops: Callable[[], int] = lambda: 0,
         elapsed: float = 0,
         tick: float = 0.2,
+        steer: Callable[[], bool] = lambda: False,
     ) -> None:
         self._optimizer = optimizer
         self._pool = pool
@@ -45,6 +47,8 @@ class Dispatcher:
         self._write = write
         self._stops = stops
         self._tick = tick
+        self._steer = steer
+        self._workers = settings.workers
         self._deadline = pool.now() - elapsed + (settings.max_seconds or math.inf)
         self._drained_by = math.inf
         self._losses: Counter[tuple[int, bool]] = Counter()
@@ -60,6 +64,7 @@ class Dispatcher:
     def run(self) -> str:
         """Dispatch trials until the campaign is over, and return its stop reason."""
         self._take_over()
+        self._follow_workers()
         room, should_ask = 0, True
         events = self._pool.exchange([], 0)
         while True:
@@ -67,6 +72,9 @@ class Dispatcher:
             if self._fatal:
                 self._cancel()
                 raise CampaignError(self._fatal)
+            if self._take_requests():
+                events = self._pool.exchange([], 0)
+                continue
             # An optimizer that has declined will decline again, until something changes.
             should_ask, room = should_ask or self._changed or events.room > room, events.room
             self._changed = False
@@ -103,6 +111,23 @@ class Dispatcher:
         changed += [optimizer.restart(n) for n in sorted(held) if n not in optimizer.pending]
         self._write(changed)
         self._interrupted.extend(n for n in open_trials if n not in held)
+
+    def _take_requests(self) -> bool:
+        """Carry out steering requests, and stop the trials that they have ended."""
+        running = set(self._optimizer.pending)
+        if not self._steer():
+            return False
+        if ended := running - self._optimizer.pending.keys():
+            self._pool.abandon(ended)
+            self._retries = [(due, trial) for due, trial in self._retries if trial.id not in ended]
+        self._follow_workers()
+        self._changed = True
+        return True
+
+    def _follow_workers(self) -> None:
+        if (workers := self._optimizer.settings.workers) and workers != self._workers:
+            self._pool.resize(workers)
+            self._workers = workers
 
     def _halt(self) -> str | None:
         """The reason that nothing new may start, or None."""
@@ -141,7 +166,7 @@ class Dispatcher:
     def _record(self, reports: Sequence[Outcome | Lost]) -> None:
         ended = []
         for report in reports:
-            if self._optimizer.trials[report.trial].status in ("done", "failed"):
+            if self._optimizer.trials[report.trial].status in ENDED:
                 continue  # An earlier coordinator recorded it, and died before it could say so.
             lost = isinstance(report, Lost) or report.signalled
             if lost and (self._stops() or report.trial not in self._optimizer.pending):

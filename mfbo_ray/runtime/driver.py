@@ -5,7 +5,7 @@ Torch and Ray take seconds to import, so all that can be said without them comes
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -14,8 +14,9 @@ from mfbo_ray import _without_widget_notes
 from mfbo_ray.config.data_sources import read_data
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, boolean, located
+from mfbo_ray.problem.goal import Goal
 from mfbo_ray.problem.licences import check_licences
-from mfbo_ray.problem.result import Result
+from mfbo_ray.problem.result import FINAL, Result
 from mfbo_ray.runtime import finished
 from mfbo_ray.runtime.callbacks import Callback, Watcher
 from mfbo_ray.runtime.progress import Progress
@@ -47,6 +48,9 @@ def optimize(
     experiment: str | None = None,
     max_trials: int | None = None,
     max_seconds: float | None = None,
+    goal: Goal | None = None,
+    patience: float | None = None,
+    first: Sequence[Mapping[str, Any]] | None = None,
     wait: Literal["auto", "never"] = "auto",
     synchronous: bool = False,
     grace: float = Settings.grace,
@@ -81,6 +85,12 @@ def optimize(
         max_trials: The most trials to run in all. By default only the budget limits them.
         max_seconds: Start no trial that cannot be expected to end in this many seconds, and then stop. By
             default there is no limit.
+        goal: A value of the objective, or a dict of them by objective, that is good enough. The campaign ends
+            once the best trial reaches it. By default there is none.
+        patience: The campaign ends once trials of this much cost have gained next to nothing, and the model
+            expects no more. By default it goes on to the end of the budget.
+        first: Designs to run before any other, such as today's. Each runs once, at the target unless it has
+            the key "fidelity". By default there are none.
         wait: Under "auto", the default, a worker may wait for pending results rather than spend one of the
             last target runs without them. Under "never", or with `max_seconds`, it does not.
         synchronous: Start a batch only when the last one has ended. It is slower, and meant for comparisons.
@@ -106,6 +116,9 @@ def optimize(
         budget=problem.budget if budget is None else budget,  # type: ignore[arg-type]
         workers=workers,
         seed=seed,
+        goal=goal,
+        patience=patience,
+        first=() if first is None else first,
         wait=wait,
         synchronous=synchronous,
         max_trials=max_trials,
@@ -150,7 +163,7 @@ def run_campaign(
         else read_data(data, problem, settings.tracking_uri, fidelity=settings.data_fidelity)
     )
     earlier = folder.existing(Path(directory)) if directory is not None else None
-    settings, reason = folder.with_store(settings, earlier), None
+    settings, reason = folder.as_steered(folder.with_store(settings, earlier), earlier), None
     if strategy is not None:
         strategy, settings = _checked(problem, strategy, settings)
     if earlier:
@@ -160,6 +173,7 @@ def run_campaign(
             logger.warning("%s", finished.advice(earlier, reason, settings))
             if result := finished.reopen(earlier, reason, problem, settings, rows, watcher):
                 return result
+    folder.new_first_designs(earlier, problem, settings)
     if strategy is None:
         strategy, settings = _checked(problem, None, settings)
     session = _session(problem, strategy, settings, rows, watcher, callback)
@@ -169,12 +183,7 @@ def run_campaign(
         with folder.fresh_directory(problem.name) as path:
             return session.run(path)
     result = session.run(Path(directory).resolve())
-    if (
-        earlier
-        and not reason
-        and result.stop_reason in finished.FINAL
-        and result.trials == earlier.result().trials
-    ):
+    if earlier and not reason and result.stop_reason in FINAL and result.trials == earlier.result().trials:
         logger.warning("%s", finished.advice(earlier, result.stop_reason, settings))
     return result
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.formatting import number
-from mfbo_ray.problem.result import STOP_REASONS, Result
+from mfbo_ray.problem.result import FINAL, STOP_REASONS, Result
 from mfbo_ray.problem.trial import ADDED, exact
 from mfbo_ray.runtime.callbacks import Watcher
 from mfbo_ray.storage import folder
@@ -19,15 +19,19 @@ from mfbo_ray.storage.settings import Settings, without_defaults
 from mfbo_ray.tables.row_parser import Row
 from mfbo_ray.tracking.launcher import SyncProcess, is_synced
 
-#: The stop reasons that another session with the same settings would meet again.
-FINAL = ("budget", "max_trials", "exhausted")
-
 
 def reason_to_stop(campaign: Campaign, problem: Problem, settings: Settings) -> str | None:
     """Why a session with these settings could start no trial, if the journal alone shows that."""
     last, result = campaign.stop_reason, replace(campaign.result(), budget=settings.budget)
     if last not in FINAL or settings.budget < (problem.target.cost or 0):
         return None
+    if campaign.queue or folder.new_first_designs(campaign, problem, settings):
+        return None
+    if folder.check_problem(campaign, problem):  # The edited problem may have more to run.
+        return None
+    if last in ("goal", "converged"):
+        same = all(getattr(settings, name) == campaign.settings.get(name) for name in ("goal", "patience"))
+        return last if same else None
     if last == "exhausted":
         coded = any("function" in rule for rule in campaign.problem_schema.get("known", []))
         return last if _is_unchanged(campaign, problem, settings) and not coded else None
@@ -41,7 +45,10 @@ def advice(campaign: Campaign, reason: str, settings: Settings) -> str:
     result = replace(campaign.result(), budget=settings.budget)
     said = f"Nothing to run: {STOP_REASONS[reason]}"
     if reason == "exhausted":
-        return f"{said}. To search further, widen the variables, and start a new folder with --data."
+        return f"{said}. To search further, widen the variables, and run it again."
+    if reason in ("goal", "converged"):
+        setting = "goal" if reason == "goal" else "patience"
+        return f"{said}. To go on, change or remove {setting}, and run it again."
     raised: dict[str, float] = {}
     if reason == "budget" or _lacks_budget(result):
         raised["budget"] = math.ceil(2 * max(result.spent, settings.budget))
@@ -72,7 +79,7 @@ def reopen(
     with folder.claimed(campaign.directory, problem):
         if campaign.refresh() or not _is_unchanged(campaign, problem, settings):
             return None
-        if any(folder.added(problem, data, list(campaign.trials.values()))):
+        if any(folder.added(problem, data, campaign)):
             return None
         settings = replace(settings, strategy=campaign.settings["strategy"])
         estimate = campaign.estimate

@@ -1,6 +1,6 @@
 """The optimizer as the dispatch loop needs it: built from settings, and restored from a journal."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
@@ -10,14 +10,15 @@ from mfbo_ray.optimizer.results import with_answer, with_cost, with_error
 from mfbo_ray.optimizer.strategy import Strategy, strategy_table
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.input_limits import check_variables
-from mfbo_ray.problem.trial import GRADIENT, Trial
+from mfbo_ray.problem.queued import Queued, first_designs
+from mfbo_ray.problem.trial import ENQUEUED, FIRST, Trial
 from mfbo_ray.simulators.attempt import Outcome
-from mfbo_ray.storage.settings import Settings
-from mfbo_ray.tables.row_parser import Row
+from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.storage.settings import STEERED, Settings
 
 
 class ResumableOptimizer(Optimizer):
-    """An `Optimizer` that takes a session's settings, and can cancel, restart and replay trials."""
+    """An `Optimizer` that takes a session's settings, and can be restored from a journal and steered."""
 
     def __init__(
         self,
@@ -27,17 +28,20 @@ class ResumableOptimizer(Optimizer):
         background: Executor | None = None,
     ) -> None:
         check_variables(len(problem.variables))
+        self.settings = settings
         super().__init__(
             problem,
-            settings.budget,
             seed=settings.seed,
             strategy=strategy,
             # Against a deadline, a free worker is the greater waste.
             wait="never" if settings.max_seconds else settings.wait,
-            max_trials=settings.max_trials,
             executor=background,
+            **_limits(settings),
         )
-        self._history.available = settings.available or {}
+
+    def _start(self, states: Iterable[Trial], **limits: Any) -> None:
+        super()._start(states, **limits)
+        self._history.available = self.settings.available or {}
 
     @property
     def parts(self) -> dict[str, Any]:
@@ -51,17 +55,48 @@ class ResumableOptimizer(Optimizer):
         """
         return self.ask(count)
 
-    def replay(self, states: Iterable[Trial]) -> None:
-        """Restore a campaign from every state of its trials, in the order in which they arose."""
-        for trial in states:
-            self.record(trial)
+    def restore(self, campaign: Campaign) -> None:
+        """Take up a campaign's trials and queue, and the settings that may have been steered."""
+        steered: dict[str, Any] = {name: campaign.settings.get(name) for name in STEERED}
+        self.settings = replace(self.settings, **steered)
+        self._start(campaign.states, **_limits(self.settings))
+        self._queue = list(campaign.queue)
+
+    def change(self, settings: Settings) -> None:
+        """Go on with other values of the settings that can be steered."""
+        if _limits(settings) != self._limits:
+            self._revise([], **_limits(settings))
+        self.settings = settings
+
+    def trial(self, number: int) -> Trial:
+        return self._trial(number)
+
+    def revise(self, trials: Sequence[Trial]) -> None:
+        """Take in trials that are corrected or discarded."""
+        self._revise(trials)
+
+    def fits(self, entry: Queued) -> bool:
+        return self._history.fits(entry.x, self.problem.level(entry.fidelity))
+
+    def queue_first(self) -> None:
+        """Queue the designs of the setting `first`, for a campaign that has no journal to hold them."""
+        self._queue += first_designs(self.problem, self.settings.first, [*self.trials, *self._queue])
 
     def cancel(self, number: int) -> Trial:
         return self.record(replace(self.trials[number], status="cancelled"))
 
     def can_restart(self, number: int) -> bool:
         trial = self.trials[number]
-        return trial.status == "cancelled" and self.can_run(trial.x, trial.fidelity)
+        if trial.status != "cancelled":
+            return False
+        if trial.origin in (ENQUEUED, FIRST):
+            entry = Queued(trial.x, trial.fidelity)
+            return (
+                self.fits(entry)
+                and self.problem.allows(trial.x)
+                and not entry.repeats(self.problem, self.trials)
+            )
+        return not self._rules.reason(self._result) and self.can_run(trial.x, trial.fidelity)
 
     def restart(self, number: int) -> Trial:
         return self.record(replace(self.trials[number], status="running"))
@@ -75,11 +110,6 @@ class ResumableOptimizer(Optimizer):
             return self.record(with_error(trial, outcome.error))
         return self.record(with_answer(self.problem, trial, outcome.outputs))
 
-    def finish_from_row(self, trial: Trial, run: Row) -> Trial:
-        """End a trial, or take in one that is new, as a row of a table says."""
-        trial = with_cost(self.problem, trial, run.cost, run.seconds)
-        if run.error is not None:
-            return self.record(with_error(trial, run.error))
-        return self.record(
-            with_answer(self.problem, trial, {GRADIENT: run.gradient, **run.outputs}, run.stderr)
-        )
+
+def _limits(settings: Settings) -> dict[str, Any]:
+    return {name: getattr(settings, name) for name in ("budget", "max_trials", "goal", "patience")}

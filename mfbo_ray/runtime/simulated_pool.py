@@ -153,6 +153,7 @@ def simulate(
     clock = Clock(timer)
     with clock.paused():
         optimizer = ResumableOptimizer(problem, strategy, settings, _SimulatedExecutor(clock))
+        optimizer.queue_first()
 
     def run(trial: Trial) -> Outcome:
         return Outcome(trial=trial.id, seconds=duration(trial), **_answer(problem, trial))

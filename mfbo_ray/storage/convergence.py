@@ -11,7 +11,7 @@ from mfbo_ray.problem import pareto
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import unknown
 from mfbo_ray.problem.result import Result, is_verified
-from mfbo_ray.problem.trial import ADDED, Trial
+from mfbo_ray.problem.trial import ADDED, ENDED, Trial
 from mfbo_ray.problem.variables import Array
 
 #: What a curve may be drawn against.
@@ -87,5 +87,5 @@ def _ended(result: Result) -> list[Trial]:
 
     Earlier data has no times, and comes first.
     """
-    trials = [trial for trial in result.trials if trial.status in ("done", "failed")]
+    trials = [trial for trial in result.trials if trial.status in ENDED]
     return result.in_order_of_ending(sorted(trials, key=lambda trial: trial.finished or 0))

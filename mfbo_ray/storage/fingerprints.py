@@ -122,6 +122,8 @@ class FileHistory:
             self._started[trial.id] = max(len(self._versions) - 1, 0)
         if trial.status == "done" and trial.origin != ADDED:
             self._results[trial.id] = family(trial.fidelity)
+        else:
+            self._results.pop(trial.id, None)
 
     def changes(self, now: Fingerprints | None = None) -> tuple[Change, ...]:
         """The files that differ from those that results were made with: `now`, or else as last recorded."""

@@ -19,17 +19,19 @@ from typing import Any
 from mfbo_ray.problem.answers import completed
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import CampaignError, InputError
-from mfbo_ray.problem.fidelities import family
 from mfbo_ray.problem.formatting import CHANGE_REMEDY, change_remark
-from mfbo_ray.problem.result import Change, Estimate
+from mfbo_ray.problem.queued import Queued, first_designs
+from mfbo_ray.problem.result import FINAL, Change, Estimate
 from mfbo_ray.problem.trial import ADDED, Trial
 from mfbo_ray.simulators.attempt import trial_folder
 from mfbo_ray.simulators.process import STDERR
-from mfbo_ray.storage.campaign_state import Campaign, end_event, trial_event
+from mfbo_ray.storage import requests
+from mfbo_ray.storage.campaign_state import Campaign, end_event, steer_event, trial_event
 from mfbo_ray.storage.fingerprints import fingerprints
 from mfbo_ray.storage.journal import FORMAT, JOURNAL, Event, JournalWriter, event
 from mfbo_ray.storage.locks import hold, is_held
-from mfbo_ray.storage.problem_schema import differences, problem_schema, session_fields
+from mfbo_ray.storage.problem_edits import Edits, migrated
+from mfbo_ray.storage.problem_schema import problem_schema, session_fields
 from mfbo_ray.storage.settings import Settings
 from mfbo_ray.storage.tracking_uri import DATABASE, choose_store
 from mfbo_ray.tables.row_parser import Row
@@ -91,7 +93,10 @@ def existing(directory: Path) -> Campaign | None:
 
 @contextlib.contextmanager
 def claimed(directory: Path, problem: Problem | None = None) -> Iterator[None]:
-    """Lock the folder against other processes. It must be free of campaigns on any other problem."""
+    """Lock the folder against other processes, once short commands have left it.
+
+    It must be free of campaigns on any other problem.
+    """
     if _is_in_rays_cache(directory):
         logger.warning(
             "%s lies in the job's working folder, which Ray deletes some time after the job. To keep the "
@@ -99,24 +104,48 @@ def claimed(directory: Path, problem: Problem | None = None) -> Iterator[None]:
             directory,
         )
     with contextlib.ExitStack() as stack:
-        with _writable(directory):
-            directory.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(hold(directory, _LOCK, timeout=2))
+        with _turn(directory):
+            stack.enter_context(_locked(directory))
         if problem and (campaign := existing(directory)):
             check_problem(campaign, problem)
         yield
 
 
-def check_problem(campaign: Campaign, problem: Problem) -> None:
-    """Refuse to go on with a campaign on another problem."""
-    done = [t for t in campaign.trials.values() if t.status == "done" and t.origin != ADDED]
-    with_results = {family(trial.fidelity) for trial in done}
-    if changes := list(differences(campaign.problem_schema, problem_schema(problem), with_results)):
+def check_problem(campaign: Campaign, problem: Problem) -> list[str]:
+    """Sentences on how the problem has been edited. An edit that makes old results wrong is refused."""
+    edits = Edits(campaign.problem_schema, problem, campaign.trials.values())
+    if edits.refused:
         raise InputError(
-            f"{campaign.directory} holds a campaign on a different problem: {'; '.join(changes)}. Undo the "
-            f"change to resume it. To carry its results over, start in a new folder with "
+            f"{campaign.directory} holds a campaign on a different problem: {'; '.join(edits.refused)}. Undo "
+            f"the change to resume it. To carry its results over, start in a new folder with "
             f"--data {campaign.directory} (in Python, data=)."
         )
+    return edits.allowed
+
+
+def new_first_designs(campaign: Campaign | None, problem: Problem, settings: Settings) -> list[Queued]:
+    """The designs of the setting `first` that the campaign has yet to queue. Wrong ones are refused."""
+    runs: list[Trial | Queued] = []
+    if campaign and settings.first:
+        runs = [*(migrated(problem, trial) for trial in campaign.trials.values()), *campaign.queue]
+    return first_designs(problem, settings.first, runs)
+
+
+def as_steered(settings: Settings, campaign: Campaign | None) -> Settings:
+    """The settings with what `mfbo-ray set` gave, where they only repeat what that was given in place of.
+
+    So a script that is run again, as after a requeue, does not undo it. Once the campaign is over, it does.
+    """
+    if campaign is None or campaign.stop_reason in FINAL:
+        return settings
+    kept = {
+        name: campaign.settings[name]
+        for name, given in campaign.overridden.items()
+        if getattr(settings, name) == given != campaign.settings[name] and name not in settings.resumed_with
+    }
+    for name, value in kept.items():
+        logger.warning("%s stays at %s, as `mfbo-ray set` gave it.", name, value)
+    return replace(settings, **kept)
 
 
 def changed_files(campaign: Campaign, problem: Problem) -> tuple[Change, ...]:
@@ -136,12 +165,38 @@ def claimed_briefly(directory: Path, problem: Problem | None = None) -> Iterator
 
     Such commands queue for the lock, as a scheduler's jobs may end together.
     """
+    with _turn(directory), _locked(directory):
+        if problem and (campaign := existing(directory)):
+            check_problem(campaign, problem)
+        yield
+
+
+@contextlib.contextmanager
+def claimed_if_idle(directory: Path) -> Iterator[bool]:
+    """Lock the folder as `claimed_briefly` does, unless a session runs in it. It gives whether it did."""
+    with _turn(directory), contextlib.ExitStack() as stack:
+        if idle := not is_running(directory):
+            stack.enter_context(_locked(directory))
+        yield idle
+
+
+@contextlib.contextmanager
+def _turn(directory: Path) -> Iterator[None]:
+    """The lock that a short command holds throughout, and a session only while it claims the folder."""
     with contextlib.ExitStack() as stack:
         with _writable(directory):
             directory.mkdir(parents=True, exist_ok=True)
             stack.enter_context(hold(directory, "turn", timeout=_QUEUE_TIMEOUT))
-        with claimed(directory, problem):
-            yield
+        yield
+
+
+@contextlib.contextmanager
+def _locked(directory: Path) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        with _writable(directory):
+            stack.enter_context(hold(directory, _LOCK, timeout=2))
+        requests.clear(directory)
+        yield
 
 
 def with_store(settings: Settings, earlier: Campaign | None) -> Settings:
@@ -175,21 +230,27 @@ def begin(
     with JournalWriter(directory) as journal:
         journal.events.clear()
         old = existing(directory)
+        settings = as_steered(settings, old)
         state: dict[str, Any] = {
             "source": problem.loaded_from,
             "problem": problem_schema(problem),
             "settings": settings.public(),
             "file_settings": settings.file_settings,
         }
-        if old and problem.evaluate is None and problem.loaded_from is None and idle:
+        if old and idle and problem.loaded_from is None and state["problem"] == problem_schema(old.problem):
             # Rebuilt from the journal, it has lost its code.
             state |= {"source": old.source, "problem": old.problem_schema}
-        new = list(added(problem, data, list(old.trials.values()) if old and data else []))
+        new = list(added(problem, data, old))
         last = old and [old.source, old.problem_schema, old.settings, old.file_settings]
         events = [*_file_events(old, problem, directory, settings.accept_changes), *map(trial_event, new)]
-        if not idle or new or last != json.loads(json.dumps(list(state.values()))):
+        if first := new_first_designs(old, problem, settings):
+            events.insert(0, steer_event(f"Queued {len(first)} of the designs in first.", first))
+        if not idle or new or first or last != json.loads(json.dumps(list(state.values()))):
             name = old.id if old else uuid.uuid4().hex
             state |= session_fields(state["problem"], old.problem_schema if old else None)
+            if edits := Edits(old.problem_schema, problem, old.trials.values()).allowed if old else []:
+                state |= {"edits": edits, "requires": [*state.get("requires", []), "steering"]}
+                logger.warning("The problem has been edited, and keeps its results. %s", " ".join(edits))
             session = event("session", format=FORMAT, campaign=name, version=version("mfbo-ray"), **state)
             events.insert(0, session)
         journal.append(events)
@@ -239,6 +300,7 @@ def end(campaign: Campaign, stop_reason: str, estimate: Estimate | None = None) 
 def first_failure(campaign: Campaign) -> str | None:
     """If no trial has succeeded, the first error and where its log is."""
     ended = [trial for trial in map(campaign.trials.__getitem__, campaign.finished) if trial.origin != ADDED]
+    ended = [trial for trial in ended if trial.status != "discarded"]
     if not ended or any(trial.status == "done" for trial in ended):
         return None
     first = min(ended, key=lambda trial: trial.id)
@@ -247,14 +309,19 @@ def first_failure(campaign: Campaign) -> str | None:
     return f"All {len(ended)} trials failed. The first was trial {first.id}: {first.error}\nIts log: {where}"
 
 
-def added(problem: Problem, data: Sequence[Row], trials: list[Trial]) -> Iterator[Trial]:
-    """As new trials, the rows of `data` that `trials` lack."""
+def added(problem: Problem, data: Sequence[Row], campaign: Campaign | None) -> Iterator[Trial]:
+    """As new trials, the rows of `data` that the campaign lacks. It has one that it has corrected."""
 
     def identity(trial: Trial) -> tuple[Any, ...]:
         inputs = [*problem.space.variables, *problem.space.labels]
         return str(trial.fidelity), *map(trial.x.get, inputs), *map(trial.numbers.get, problem.quantities)
 
-    known, number = Counter(map(identity, trials)), len(trials)
+    known, number = Counter[tuple[Any, ...]](), len(campaign.trials) if campaign else 0
+    if campaign and data:
+        trials = [*campaign.trials.values(), *campaign.replaced]
+        if problem_schema(problem) != campaign.problem_schema:
+            trials = [migrated(problem, trial) for trial in trials]
+        known.update(key for _, key in {(trial.id, identity(trial)) for trial in trials})
     for row in data:
         trial = Trial(id=number, x=row.x, fidelity=row.fidelity, cost=row.cost or 0.0, seconds=row.seconds)
         trial = replace(trial, stderr=row.stderr, status="failed", error=row.error)

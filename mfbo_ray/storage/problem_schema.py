@@ -123,11 +123,14 @@ def _named(problem: ProblemSchema) -> set[str]:
     return {*problem["objectives"], *problem["constraints"], *(name for f in formulas for name in f.names)}
 
 
-def differences(old: ProblemSchema, new: ProblemSchema, with_results: Set[str]) -> Iterator[str]:
+def differences(
+    old: ProblemSchema, new: ProblemSchema, with_results: Set[str], levels: bool = True
+) -> Iterator[str]:
     """The changes that make `new` another problem.
 
     Resources, time limits, known constraints, the rows of candidates and the reference point may change. So
-    may the command and the params of a fidelity without results, and formulas may be added.
+    may the command and the params of a fidelity without results, and formulas may be added. Without
+    `levels`, the list of fidelities and their costs are left to the caller.
     """
 
     def compare(kind: str, before: dict[str, Any], after: dict[str, Any]) -> Iterator[str]:
@@ -160,8 +163,8 @@ def differences(old: ProblemSchema, new: ProblemSchema, with_results: Set[str]) 
         {label(f["name"]): f"of cost {f['cost']}" for f in side["fidelities"]} for side in (old, new)
     )
     # Of a range's many settings, the dearest are enough to show a change.
-    yield from list(compare("fidelity", before, after))[-2 if new["knobs"] else 0 :]
-    if list(before) != list(after) and set(before) == set(after):
+    yield from list(compare("fidelity", before, after))[-2 if new["knobs"] else 0 :] * levels
+    if levels and list(before) != list(after) and set(before) == set(after):
         yield f"the fidelities were in the order {list(before)}"
     commands = (
         {n: side["commands"].get(n) for n in with_results if n in new["commands"]} for side in (old, new)

@@ -1,16 +1,20 @@
 """How one session of a campaign runs."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Literal
 
 from mfbo_ray.problem.errors import InputError, boolean, positive, unknown, whole
+from mfbo_ray.problem.goal import Goal, clean_goal
 from mfbo_ray.problem.licences import checked_available
 from mfbo_ray.simulators.attempt import KEEP
 from mfbo_ray.storage.redaction import redact
 
 #: Settings that hold for one session, and are not carried into the next.
-ONCE = ("accept_changes", "data_fidelity")
+ONCE = ("accept_changes", "data_fidelity", "first")
+#: Settings that `mfbo-ray set` can change.
+STEERED = ("workers", "budget", "max_trials", "goal", "patience")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +29,9 @@ class Settings:
     synchronous: bool = False
     max_trials: int | None = None
     max_seconds: float | None = None
+    goal: Goal | None = None
+    patience: float | None = None
+    first: Sequence[Mapping[str, Any]] = ()
     grace: float = 60
     retries: int = 2
     keep: str = "all"
@@ -36,6 +43,8 @@ class Settings:
     data_fidelity: Any = None
     #: What the campaign file said, so that `resume` can tell an edit from a flag that won over it.
     file_settings: dict[str, Any] | None = None
+    #: The settings that flags of `resume` gave, which hold whatever `mfbo-ray set` has said.
+    resumed_with: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if self.budget is None:
@@ -53,6 +62,14 @@ class Settings:
             clean["max_seconds"] = positive("max_seconds", self.max_seconds)
         if self.available is not None:
             clean["available"] = checked_available(self.available) or None
+        if self.goal is not None:
+            clean["goal"] = clean_goal(self.goal)
+        if self.patience is not None:
+            clean["patience"] = None if self.patience == math.inf else positive("patience", self.patience)
+        first = [self.first] if isinstance(self.first, Mapping) else () if self.first is None else self.first
+        if not isinstance(first, list | tuple) or not all(isinstance(x, Mapping) for x in first):
+            raise InputError(f"first must be a list of designs, such as [{{'span': 2}}], not {first!r:.200}.")
+        clean["first"] = tuple(map(dict, first))
         for key, choices in (("wait", ("auto", "never")), ("keep", KEEP)):
             if getattr(self, key) not in choices:
                 raise unknown(key, getattr(self, key), choices)
@@ -72,7 +89,7 @@ class Settings:
         return kept | {"tracking_uri": self.tracking_uri and redact(self.tracking_uri)}
 
 
-SETTING_NAMES = [f.name for f in fields(Settings) if f.name != "file_settings"]
+SETTING_NAMES = [f.name for f in fields(Settings) if f.name not in ("file_settings", "resumed_with")]
 
 
 def without_defaults(value: Any) -> Any:

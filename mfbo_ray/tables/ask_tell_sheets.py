@@ -8,7 +8,7 @@ from typing import Any
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError
 from mfbo_ray.problem.fidelities import knob_columns, label
-from mfbo_ray.problem.trial import Trial, is_missing
+from mfbo_ray.problem.trial import ENDED, Trial, is_missing
 from mfbo_ray.problem.trial_table import label_titles, titled
 from mfbo_ray.problem.variables import Real, Variable
 from mfbo_ray.tables.cell_reader import Cells, Unusable
@@ -41,15 +41,24 @@ def questions(problem: Problem, trials: Sequence[Trial]) -> tuple[list[str], lis
 
 
 class ResultSheet:
-    """A reader of the table that `tell` is given. A row finds its trial by `trial.id`, or else its design."""
+    """A reader of the table that `tell` is given. A row finds its trial by `trial.id`, or else its design.
 
-    def __init__(self, raw_table: RawTable, columns: Columns, trials: Mapping[int, Trial]) -> None:
+    `replaced` are results that have since been corrected or discarded, which a row may still hold.
+    """
+
+    def __init__(
+        self,
+        raw_table: RawTable,
+        columns: Columns,
+        trials: Mapping[int, Trial],
+        replaced: Sequence[Trial] = (),
+    ) -> None:
         self._rows = rows = RowParser(raw_table, columns)
         self._trials = trials
         self._open = {number: trial for number, trial in trials.items() if trial.status == "running"}
         self._columns, self._problem = columns, columns.problem
         self._told: dict[tuple[Any, ...], list[Trial]] = {}
-        for trial in (trial for trial in trials.values() if trial.status in ("done", "failed")):
+        for trial in (trial for trial in [*trials.values(), *replaced] if trial.status in ENDED):
             self._told.setdefault(self._key(trial.outputs), []).append(trial)
         rows.require([] if ID in rows.positions else columns.inputs)
         if not ({STATUS, ERROR} & {*rows.positions} or rows.statuses):
@@ -76,7 +85,9 @@ class ResultSheet:
         status, _ = rows.status(cells)
         (outputs, failure), error = self._result(cells), rows.error(cells)
         lacking = rows.lacks_output(trial.fidelity, outputs)
-        if status == "cancelled":
+        if status == "discarded" and self._trials[trial.id].status != status:
+            raise InputError(f"a table cannot discard trial {trial.id}. Use: mfbo-ray discard DIR {trial.id}")
+        if status in ("cancelled", "discarded"):
             error, outputs = None, {}
         elif failure or (lacking and error):
             error, outputs = error or failure, {}

@@ -122,7 +122,8 @@ class Columns(Titles):
         space, simulated, labels = problem.space, problem.formulas.simulated, label_titles(problem)
         #: What says which run a row is. A variable with a `when` joins them in the rows where it is active.
         self.inputs = [
-            n for n in [*space.free, *levels] if n not in self.common and n not in space.conditions
+            *(n for n, v in space.free.items() if n not in space.conditions and not v.optional),
+            *(n for n in levels if n not in self.common),
         ]
         #: The outputs that are read. Formulas are worked out again, but for those whose lists are lacking.
         self.outputs = [*named_outputs(problem), *problem.formulas.reducing]

@@ -27,7 +27,7 @@ from mfbo_ray.tables.text_formats import RawTable
 logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
-_WORST_FIRST: tuple[Status, ...] = ("failed", "cancelled", "running", "done")
+_WORST_FIRST: tuple[Status, ...] = ("discarded", "failed", "cancelled", "running", "done")
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class RowParser(CellReader):
     def result(self, cells: Cells) -> Row:
         """Parse a row as a run that has ended, with its whole design."""
         status, _ = self.status(cells)
-        if status in ("running", "cancelled"):
+        if status in ("running", "cancelled", "discarded"):
             raise Unusable(f"its trial is {status}")
         if name := self.lacks_input(cells):  # A row of totals or a remark is no run, whatever else it holds.
             raise Unusable(f"{name} has no value")
@@ -212,6 +212,8 @@ class RowParser(CellReader):
                 x[name] = space.variables[name].default
             elif self.is_filled(cells, name):
                 x[name] = self.value(cells, name, space.variables[name])
+            elif space.variables[name].optional:
+                x[name] = space.variables[name].default
             elif name in space.free:
                 self.require([name])
                 raise Unusable(f"{name} has no value")

@@ -19,6 +19,7 @@ _WORDS: dict[Status, str] = {
     ),
     "running": "running|pending|queued|waiting|submitted|scheduled|started|in progress|to ?do|not run",
     "cancelled": "cancell?ed( by .+)?|skipped|abandoned|pruned|(early )?stopped",
+    "discarded": "discarded",
 }
 _NO_FAILURE = re.compile(r"(no|not|never|without|zero|0) (fail|error)")
 # A remark may follow the word, as in "failed: no mesh". Python writes an enum as "TrialState.FAIL".

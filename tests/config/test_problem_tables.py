@@ -9,7 +9,7 @@ import pytest
 from support import events
 
 from mfbo_ray import CampaignError, Categorical, InputError, Integer, Match, Ordinal, Real, load, load_problem
-from mfbo_ray.runtime import offline_ask_tell
+from mfbo_ray.runtime import offline_ask_tell, steering_client
 from mfbo_ray.storage import journal
 from mfbo_ray.storage.settings import Settings
 
@@ -86,7 +86,7 @@ def test_the_journal_holds_the_whole_problem_and_its_candidates_once(case, tmp_p
     [
         ('"size / 2"', '"size / 3"', "derived 'half' was size / 2 and is now size / 3"),
         ('{ match = "sag.csv" }', "{ match = [1, 2] }", "objective 'sag' was"),
-        ("default = 4", "default = 5", "variable 'h' was"),
+        ("default = 4", "default = 5", "the default of variable 'h'"),
         ('half = "size', 'third = "size / 3"\nhalf = "size', None),
         ("cells = 64", "cells = 32", None),  # It has no results yet.
     ],
@@ -103,7 +103,7 @@ def test_a_campaign_goes_on_only_where_its_results_still_hold(case, tmp_path, ol
 
 def test_the_params_of_a_fidelity_with_results_may_not_change(case, tmp_path):
     (trial,) = offline_ask_tell.ask(tmp_path / "run", case(), Settings(budget=5), 1)
-    offline_ask_tell.tell(tmp_path / "run", [{"trial.id": trial.id, "sag": [0.5, 1.5]}])
+    steering_client.tell(tmp_path / "run", [{"trial.id": trial.id, "sag": [0.5, 1.5]}])
     assert load(tmp_path / "run").best.value == pytest.approx(0.5**0.5)
     with pytest.raises(InputError, match=r"params of 'fine' was \{'cells': 64\}"):
         offline_ask_tell.ask(tmp_path / "run", case(FILE.replace("64", "32")), Settings(budget=5), 1)

@@ -127,7 +127,8 @@ def test_a_range_resumes(tmp_path):
 
     first = journaled(tmp_path, square(meshed, RANGE), budget=3)
     optimizer = ResumableOptimizer(square(meshed, RANGE), None, Settings(budget=6))
-    optimizer.replay(map(trial_from, events(tmp_path, "trial")))
+    for state in map(trial_from, events(tmp_path, "trial")):
+        optimizer.record(state)
     assert (
         drive(optimizer).trials[: len(first.trials)] == first.trials and optimizer.result().best.value < 1e-3
     )

@@ -102,7 +102,7 @@ def test_none_may_be_a_default():
         (lambda: Ordinal([1, "2"]), "mixes numbers"),
         (lambda: Ordinal([1, 1.0]), "twice"),
         (lambda: Ordinal([0, 1], log=True), "above zero"),
-        (lambda: Real(0, 1, default=0), "there is no when"),
+        (lambda: Real(0, 1, default=2), "outside the bounds"),
         (lambda: Real(1, 2, when="a > 0", default=0), "default: 0.0 lies outside"),
         (lambda: Real(1, 2, when=True), "formula in quotes"),
         (lambda: Problem(RIBS | {"h": Real(1, 9, when="ribs == 'box'")}), "'h': when: .*mean 'rib'"),

@@ -7,9 +7,8 @@ from dataclasses import replace
 import pytest
 from support import bowl, events, identities, square
 
-from mfbo_ray import CampaignError, Fidelity, FidelityRange, InputError, Integer, Real, load
-from mfbo_ray.runtime import offline_ask_tell
-from mfbo_ray.storage import folder
+from mfbo_ray import Fidelity, FidelityRange, InputError, Integer, Real, load
+from mfbo_ray.runtime import offline_ask_tell, steering_client
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.settings import Settings
 from mfbo_ray.tables.ask_tell_sheets import questions
@@ -35,7 +34,7 @@ def statuses(directory):
 def test_a_whole_campaign_by_table_finds_the_optimum_in_one_session(tmp_path):
     while trials := offline_ask_tell.ask(tmp_path, PROBLEM, SETTINGS, 8):
         assert load(tmp_path).stop_reason == "waiting"
-        offline_ask_tell.tell(
+        steering_client.tell(
             tmp_path, [row | {"value": bowl(row, row["fidelity"])} for row in reversed(sheet(trials))]
         )
     result = load(tmp_path)
@@ -60,12 +59,13 @@ def test_a_sheet_may_be_told_again_as_it_fills(tmp_path, rows, caplog):
     rows[2] |= {"value": math.nan}
     rows[3] |= {"trial.status": "Cancelled"}
     rows.append({"a": 0.5, "b": 0.5, "fidelity": "high", "value": 9})
-    receipt = offline_ask_tell.tell(tmp_path, rows)
+    receipt = steering_client.tell(tmp_path, rows)
     assert statuses(tmp_path) == ["done", "failed", "failed", "cancelled", "running", "running", "done"]
-    assert "row 5 (trial 4 has no value yet)" in caplog.text and [trial.id for trial in receipt.added] == [6]
+    assert "row 5 (trial 4 has no value yet)" in caplog.text and receipt["added"] == [6]
     rows[4] |= {"value": "2,5", "trial.id": None}
-    receipt = offline_ask_tell.tell(tmp_path, rows)
-    assert ([(t.id, t.value) for t in receipt.told], len(receipt.known), receipt.added) == ([(4, 2.5)], 5, [])
+    receipt = steering_client.tell(tmp_path, rows)
+    assert (receipt["told"], len(receipt["known"]), receipt["added"]) == ([4], 5, [])
+    assert load(tmp_path).trials[4].value == 2.5
     result = load(tmp_path)
     assert (result.trials[0].stderr, result.trials[1].error) == ({"value": 0.1}, "it broke")
     assert result.spent == pytest.approx(0.25 + 1 + 0.1 + 0.1 + 0.1)
@@ -85,34 +85,29 @@ def test_a_sheet_may_be_told_again_as_it_fills(tmp_path, rows, caplog):
 def test_one_unclear_row_leaves_the_journal_as_it_was(tmp_path, rows, change, message):
     before = events(tmp_path)
     with pytest.raises(InputError, match=f"row 2: {message}"):
-        offline_ask_tell.tell(tmp_path, [rows[0] | {"value": 1}, rows[2] | {"value": 2} | change])
+        steering_client.tell(tmp_path, [rows[0] | {"value": 1}, rows[2] | {"value": 2} | change])
     assert events(tmp_path) == before
 
 
 def test_jobs_that_end_together_take_turns(tmp_path, rows):
     with ThreadPoolExecutor(6) as jobs:
-        list(jobs.map(lambda n: offline_ask_tell.tell(tmp_path, [{"trial.id": n, "value": n}]), range(6)))
+        list(jobs.map(lambda n: steering_client.tell(tmp_path, [{"trial.id": n, "value": n}]), range(6)))
     assert [trial.value for trial in load(tmp_path).trials] == list(range(6))
-
-
-def test_a_campaign_that_runs_on_ray_takes_no_table(tmp_path, rows):
-    with folder.claimed(tmp_path), pytest.raises(CampaignError, match="another process is running"):
-        offline_ask_tell.tell(tmp_path, rows)
 
 
 def test_learned_costs_need_the_seconds(tmp_path):
     problem = square(None, [Fidelity("low"), Fidelity("high")])
     (row,) = sheet(offline_ask_tell.ask(tmp_path, problem, Settings(budget=1000), 1), problem)
     with pytest.raises(InputError, match=r"row 1: .* needs trial.seconds"):
-        offline_ask_tell.tell(tmp_path, [row | {"value": 1}])
-    offline_ask_tell.tell(tmp_path, [row | {"value": 1, "trial.seconds": 12}])
+        steering_client.tell(tmp_path, [row | {"value": 1}])
+    steering_client.tell(tmp_path, [row | {"value": 1, "trial.seconds": 12}])
     assert "trial.seconds" in row and load(tmp_path).spent == 12
 
 
 def test_a_range_goes_on_from_the_journal_alone(tmp_path):
     problem = square(None, FidelityRange({"cells": Integer(4, 64)}, {"cells": 64}, lambda s: s["cells"] / 64))
     first = offline_ask_tell.ask(tmp_path, problem, Settings(budget=20), 2)
-    offline_ask_tell.tell(tmp_path, [row | {"value": row["fidelity.cells"]} for row in sheet(first, problem)])
+    steering_client.tell(tmp_path, [row | {"value": row["fidelity.cells"]} for row in sheet(first, problem)])
     assert offline_ask_tell.ask(tmp_path, Campaign.open(tmp_path).problem, Settings(budget=20), 1)[0].id == 2
     assert [trial.value for trial in load(tmp_path).trials[:2]] == [t.fidelity["cells"] for t in first]
 

@@ -35,7 +35,8 @@ def test_any_order_of_ask_tell_fail_and_replay_keeps_the_books(problem, moves):
         pending = list(optimizer.pending)
         if move == "replay":
             restored = ResumableOptimizer(problem, TURBO, options)
-            restored.replay(history)
+            for state in history:
+                restored.record(state)
             assert (restored.result(), regions(restored)) == (optimizer.result(), regions(optimizer))
             optimizer = restored
         elif move == "ask" or not pending:
@@ -55,5 +56,6 @@ def test_any_order_of_ask_tell_fail_and_replay_keeps_the_books(problem, moves):
 def test_replay_goes_on_from_the_same_place_in_the_first_design(place):
     whole = ResumableOptimizer(square(), None, Settings(budget=30)).ask(15)
     restored = ResumableOptimizer(square(), None, Settings(budget=30))
-    restored.replay(whole[:place])
+    for state in whole[:place]:
+        restored.record(state)
     assert restored.ask(15 - place) == whole[place:]

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import LEVELS, ROOT, bowl, events, journaled, square
 
-from mfbo_ray import CampaignError, Fidelity, InputError, Limit, Real, load
+from mfbo_ray import CampaignError, Fidelity, InputError, Real, load
 from mfbo_ray.config.data_sources import read_data
 from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
 from mfbo_ray.storage import folder
@@ -107,11 +107,9 @@ def test_a_write_that_does_not_fit_leaves_the_journal_as_it_was(whole, tmp_path)
 @pytest.mark.parametrize(
     ("change", "difference"),
     [
-        ({"variables": {"a": Real(0, 2), "b": Real(0, 1)}}, "variable 'a' was .*1.0.* and is now .*2.0"),
-        ({"variables": {"a": Real(0, 1), "c": Real(0, 1)}}, "variable 'b' is gone; variable 'c' is new"),
+        ({"variables": {"a": Real(0, 1), "c": Real(0, 1)}}, "variable 'b' is gone.*; variable 'c' is new"),
         ({"objectives": {"value": "max"}}, "objective 'value' was min and is now max"),
-        ({"constraints": {"stress": Limit(max=1)}}, "constraint 'stress' is new"),
-        ({"fidelities": [Fidelity("low", 0.2), LEVELS[1]]}, "fidelity 'low' was of cost 0.1"),
+        ({"fidelities": LEVELS[1:]}, "fidelity 'low' is gone, but has trials"),
         ({"noisy": True}, "noisy was False"),
     ],
 )
@@ -145,6 +143,7 @@ def test_a_campaign_of_format_1_opens_whole_and_goes_on(tmp_path):
     assert result.best is not None and result.stop_reason == "interrupted"
     campaign = Campaign.open(directory)
     optimizer = ResumableOptimizer(result.problem, None, Settings(**campaign.settings))
-    optimizer.replay(map(trial_from, events(directory, "trial")))
+    for state in map(trial_from, events(directory, "trial")):
+        optimizer.record(state)
     assert optimizer.result().spent == result.spent
     assert optimizer.ask(1)[0].id == len(result.trials)

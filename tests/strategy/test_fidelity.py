@@ -120,7 +120,8 @@ def test_all_goes_on_with_the_same_design_after_a_restart():
         (trial,) = first.ask()
         states += [trial, first.tell(trial.id, bowl(trial.x, trial.fidelity))]
     second = ResumableOptimizer(*arguments)
-    second.replay(states)
+    for state in states:
+        second.record(state)
     assert identities(second.ask()) == [("high", *trial.x.values())]
 
 

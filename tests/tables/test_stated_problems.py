@@ -11,7 +11,7 @@ from stated import SOLVENTS, WING, answered, contents, decay, saved
 from mfbo_ray import InputError, Problem, Real, load
 from mfbo_ray.cli.inspect import export
 from mfbo_ray.config.data_sources import read_data
-from mfbo_ray.runtime.offline_ask_tell import tell
+from mfbo_ray.runtime.steering_client import tell
 from mfbo_ray.storage import folder
 from mfbo_ray.tables.ask_tell_sheets import questions
 from mfbo_ray.tables.io import write_table
@@ -22,7 +22,7 @@ CURVE = {"rate": 1, "height": 2, "fidelity": "high", "y [m]": [2, 1, 0.5]}
 
 
 def trials_in(data, problem):
-    return list(folder.added(problem, read_data(data, problem), []))
+    return list(folder.added(problem, read_data(data, problem), None))
 
 
 def records(header, rows):
@@ -48,7 +48,7 @@ def test_an_export_comes_back_whole(tmp_path, problem, form, caplog):
     if data is None:
         export(tmp_path, data := tmp_path / f"trials.{form}")
     assert contents(trials_in(data, problem)) == contents(result.trials) and not caplog.text
-    assert not list(folder.added(problem, read_data(data, problem), list(result.trials)))
+    assert not list(folder.added(problem, read_data(data, problem), folder.existing(tmp_path)))
 
 
 def test_the_columns_of_lists_gaps_and_gradients(tmp_path):

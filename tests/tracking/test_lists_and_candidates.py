@@ -28,7 +28,7 @@ def mirrored(directory, store, problem):
 
 
 def read_back(store, parent, problem):
-    return contents(folder.added(problem, read_data(f"{store}#{parent.info.run_id}", problem), []))
+    return contents(folder.added(problem, read_data(f"{store}#{parent.info.run_id}", problem), None))
 
 
 def test_curves_and_gradients_are_shown_and_come_back(tmp_path, store):

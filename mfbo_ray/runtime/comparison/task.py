@@ -28,7 +28,7 @@ from mfbo_ray.runtime.starts import StartFolders, remove_start_folders
 from mfbo_ray.simulators.attempt import Outcome, attempt_of, trial_folder
 from mfbo_ray.simulators.base import Run
 from mfbo_ray.storage import folder
-from mfbo_ray.storage.campaign_state import best_events, end_event, trial_event, trial_from
+from mfbo_ray.storage.campaign_state import best_events, end_event, trial_event
 from mfbo_ray.storage.comparison import EFFORT
 from mfbo_ray.storage.journal import JOURNAL, Event, JournalWriter, event
 from mfbo_ray.storage.settings import Settings
@@ -114,7 +114,7 @@ def run_task(task: ComparisonTask, moved: Mapping[str, str]) -> None:
             def write(trials: Sequence[Trial]) -> None:
                 journal.append([*map(trial_event, trials), *optimizer.effort()])
 
-            optimizer.replay(trial_from(entry) for entry in journal.events if entry["event"] == "trial")
+            optimizer.restore(campaign)
             pool = SimulatedPool(run, settings.workers or 1, clock, latency=0)
             reason = Dispatcher(optimizer, pool, settings, write, tick=math.inf).run()
             result = optimizer.result()

@@ -9,14 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from mfbo_ray.optimizer.ask_tell import Optimizer
-from mfbo_ray.problem.errors import CampaignError
+from mfbo_ray.problem.errors import CampaignError, InputError
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.runtime.dispatcher import Dispatcher
 from mfbo_ray.runtime.ray_backend.file_transfer import FileBundle
 from mfbo_ray.runtime.ray_backend.task_owner import RayPool
+from mfbo_ray.runtime.steering import carry_out
 from mfbo_ray.runtime.threaded_optimizer import ThreadedOptimizer
-from mfbo_ray.storage.campaign_state import best_events, end_event, trial_event, trial_from
+from mfbo_ray.storage.campaign_state import Campaign, best_events, end_event, trial_event
 from mfbo_ray.storage.journal import Event, JournalWriter, event
+from mfbo_ray.storage.requests import Inbox
 
 
 class _Notes(logging.Handler):
@@ -44,6 +46,10 @@ class _NoisyBest:
         self._thread = ThreadPoolExecutor(1, "best")
         self._job: Future[list[Event]] | None = None
         self._results = self._chosen_at = 0
+
+    def forget(self) -> None:
+        """Choose anew, since the trials may have been revised."""
+        self._job, self._chosen_at = None, 0
 
     def poll(self, trials: Sequence[Trial]) -> list[Event]:
         """The events of a finished choice. Another starts when the target's results grow by a tenth."""
@@ -89,14 +95,28 @@ class Coordinator:
                 def write(trials: Sequence[Trial]) -> None:
                     journal.append([*map(trial_event, trials), *best.poll(trials), *notes.drain()])
 
+                def steer() -> bool:
+                    requests = list(inbox.take())
+                    for request in requests:
+                        try:
+                            journal.append(carry_out(optimizer, request))
+                        except InputError as error:
+                            inbox.refuse(request, str(error))
+                        best.forget()
+                    return bool(requests)
+
                 optimizer = ThreadedOptimizer(problem, strategy, settings, ThreadPoolExecutor(1, "refit"))
                 best = _NoisyBest(optimizer)
-                optimizer.replay(trial_from(entry) for entry in journal.events if entry["event"] == "trial")
+                (campaign := Campaign(directory)).take(journal.events)
+                optimizer.restore(campaign)
+                inbox = Inbox(directory, campaign.requests)
+                del campaign
                 journal.append([now := event("coordinator", parts=optimizer.parts)])
                 elapsed = now["time"] - _first_dispatch([*journal.events, now])
                 journal.events.clear()
                 pool = RayPool(task_owner)
-                reason = Dispatcher(optimizer, pool, settings, write, lambda: self._stops, elapsed).run()
+                loop = Dispatcher(optimizer, pool, settings, write, lambda: self._stops, elapsed, steer=steer)
+                reason = loop.run()
                 result, hurry = optimizer.result(), self._stops > 1
                 estimate, chosen = (None, []) if hurry else (result.estimate, best_events(result))
                 journal.append([*chosen, *notes.drain(), end_event(reason, estimate)])

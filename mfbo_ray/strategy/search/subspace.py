@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, boolean, whole
-from mfbo_ray.problem.trial import ADDED, Trial
+from mfbo_ray.problem.trial import ADDED, ENQUEUED, FIRST, Trial
 from mfbo_ray.problem.variables import Array
 from mfbo_ray.proposal.region import Region, Regions
 from mfbo_ray.proposal.search import Search
@@ -79,7 +79,7 @@ class _Embedded(Region):
         self._first = np.abs(self._lift).argmax(0)
 
     def sees(self, trial: Trial) -> bool:
-        return trial.origin != ADDED
+        return trial.origin not in (ADDED, ENQUEUED, FIRST)
 
     def model(self, surrogate: Surrogate) -> Surrogate:
         structure = InputTransform(tensor(self._lift / np.abs(self._lift).sum(0)))
@@ -108,9 +108,10 @@ class _Embeddings(Regions):
                 trial.id,
             )
             self._warned = True
-        if trial.value is None or trial.fidelity != problem.target.name or trial.origin == ADDED:
+        if trial.value is None or trial.fidelity != problem.target.name or not self.live[0].sees(trial):
             return
-        rank = rank_of(problem, trial)
+        if (rank := rank_of(problem, trial)) == WORST:
+            return
         self._first = rank[1] if self._first is None else self._first
         gained = rank < (self._best[0], self._best[1] - 1e-3 * abs(self._first - rank[1]))
         self._best, self._stalled = min(self._best, rank), 0 if gained else self._stalled + 1

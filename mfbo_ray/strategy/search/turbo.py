@@ -121,7 +121,7 @@ class TrustRegion(Region):
                 self._to_beat[trial.id] = self.best
             return
         to_beat = self._to_beat.pop(trial.id, None)
-        if trial.status == "cancelled":
+        if trial.status in ("cancelled", "discarded"):
             return
         rank = rank_of(self.problem, trial)
         if rank < self.best:

@@ -1,0 +1,115 @@
+"""The trials that follow from a table of results, as `mfbo-ray tell` reads it."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from mfbo_ray.optimizer.results import with_answer, with_cost, with_error
+from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.derived import Formulas
+from mfbo_ray.problem.errors import InputError, located
+from mfbo_ray.problem.trial import ENDED, GRADIENT, Trial
+from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.tables.ask_tell_sheets import Answer, ResultSheet
+from mfbo_ray.tables.columns import COST, SECONDS, Columns
+from mfbo_ray.tables.row_parser import Row
+from mfbo_ray.tables.text_formats import RawTable
+
+#: A row's number, what it says, and when its trial was asked for.
+Told = tuple[int, Answer, float | None]
+
+
+@dataclass
+class TellSummary:
+    """The trials that a table has ended, those that it has added as data, and those that it only repeats."""
+
+    told: list[Trial] = field(default_factory=list)
+    added: list[Trial] = field(default_factory=list)
+    known: list[Trial] = field(default_factory=list)
+
+    def ids(self) -> dict[str, list[int]]:
+        return {kind: [trial.id for trial in trials] for kind, trials in vars(self).items()}
+
+
+def read_answers(raw_table: RawTable, campaign: Campaign) -> list[Any]:
+    """What the table's rows say of the campaign's trials, as JSON values for `answers_from`."""
+    sheet = ResultSheet(raw_table, Columns(campaign.problem), campaign.trials, campaign.replaced)
+    return [
+        [number, asdict(answer), None if answer.trial is None else campaign.asked[answer.trial]]
+        for number, answer in sheet.read()
+    ]
+
+
+def answers_from(rows: list[Any]) -> list[Told]:
+    return [(number, Answer(**{**table, "run": Row(**table["run"])}), asked) for number, table, asked in rows]
+
+
+def outcome_of(problem: Problem, trials: Sequence[Trial], answers: list[Told], since: int) -> TellSummary:
+    """The trials' next states, or an error if any row is unclear.
+
+    The answers were read when there were `since` trials. A row that has been added since is not added again.
+    """
+    summary, changed, later = TellSummary(), dict[int, Trial](), list(trials[since:])
+    for number, answer, asked in answers:
+        with located(f"row {number}"):
+            run = answer.run
+            if answer.trial is None:
+                new = Trial(id=len(trials) + len(summary.added), x=run.x, fidelity=run.fidelity)
+                new = _finished(problem, new, run)
+                if same := next((trial for trial in later if replace(new, id=trial.id) == trial), None):
+                    later.remove(same)
+                (summary.known if same else summary.added).append(same or new)
+                continue
+            trial = changed.get(answer.trial, trials[answer.trial])
+            if trial.status in ENDED or (answer.cancelled and trial.status == "cancelled"):
+                _check_repeat(trial, answer, problem.formulas)
+                summary.known.append(trial)
+                continue
+            if answer.cancelled:
+                changed[trial.id] = replace(trial, status="cancelled")
+            elif problem.target.cost is None and run.error is None and run.cost is run.seconds is None:
+                raise InputError(f"this problem's costs are learned, so a result needs {SECONDS} or {COST}.")
+            else:
+                now = time.time()
+                started = asked if run.seconds is None else now - run.seconds
+                changed[trial.id] = _finished(problem, replace(trial, started=started, finished=now), run)
+            summary.told.append(changed[trial.id])
+    return summary
+
+
+def _finished(problem: Problem, trial: Trial, run: Row) -> Trial:
+    trial = with_cost(problem, trial, run.cost, run.seconds)
+    if run.error is not None:
+        return with_error(trial, run.error)
+    return with_answer(problem, trial, {GRADIENT: run.gradient, **run.outputs}, run.stderr)
+
+
+def _digits(value: Any) -> list[str]:
+    return [f"{number:.9g}" for number in np.ravel(value).tolist()]
+
+
+def _check_repeat(trial: Trial, answer: Answer, formulas: Formulas) -> None:
+    """Refuse a row that contradicts a trial that has ended.
+
+    A sheet that is filled in over days is told several times, and what it has said must stand.
+    """
+    if trial.status == "discarded":
+        return
+    run = answer.run
+    status = "cancelled" if answer.cancelled else "done" if run.error is None else "failed"
+    # Either may have a reduced number in place of its list.
+    outputs = [n for n in formulas.required(trial.outputs) if n in formulas.required(run.outputs)]
+    changed = [n for n in outputs if _digits(run.outputs.get(n, 0)) != _digits(trial.outputs.get(n, 0))]
+    if status != trial.status or (changed and status == "done"):
+        was = (
+            ", ".join(f"{n} = {trial.outputs.get(n)!s:.80}" for n in changed)
+            if status == trial.status
+            else trial.status
+        )
+        raise InputError(
+            f"trial {trial.id} has already ended ({was}), and the row says otherwise. Remove the row. "
+            f"To change that result, use: mfbo-ray correct DIR {trial.id} NAME=VALUE"
+        )
