@@ -20,6 +20,7 @@ from benchmarks import (
     reproduction,
     shapes,
     speed,
+    stopping,
     surrogates,
     uncertainty,
 )
@@ -69,6 +70,7 @@ for table in [
     reproduction.unpaired,
     *shapes.TABLES,
     *formulations.TABLES,
+    stopping.patience,
     gradients.adjoints,
     gradients.gradient_speed,
     uncertainty.uncertainty,
