@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -44,6 +45,16 @@ def duration(seconds: float) -> str:
     if round(seconds / 60) < 24 * 60:
         return "{} h {} min".format(*divmod(round(seconds / 60), 60)).removesuffix(" 0 min")
     return "{} d {} h".format(*divmod(round(seconds / 3600), 24)).removesuffix(" 0 h")
+
+
+def rough_duration(seconds: float) -> str:
+    """`duration` for an estimate, which is rounded to about a twentieth."""
+    step = max(step for step in (0, 1, 10, 60, 300, 1800) if step <= seconds / 10)
+    return duration(round(seconds / step) * step if step else seconds)
+
+
+def dated(when: float, sentence: str) -> str:
+    return f"{time.strftime('%Y-%m-%d %H:%M', time.localtime(when))}  {sentence}"
 
 
 def aligned(rows: Sequence[Sequence[str]], justify: Callable[[str, int], str] = str.ljust) -> list[str]:

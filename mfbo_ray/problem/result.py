@@ -134,14 +134,14 @@ class Result:
         """On a noisy problem, the model's value of `best` with its 95% interval, or None without a model."""
         if not self.problem.noisy or not callable(self._chooser):
             return None if callable(self._chooser) else self._chooser
-        return self._chooser([trial for trial in self._verified() if trial.id not in self.set_aside])
+        return self._chooser([trial for trial in self._verified if trial.id not in self.set_aside])
 
     @cached_property
     def set_aside(self) -> dict[int, str]:
         """By id, why each finished trial that the model counts as a failure was not believed."""
         return penalties.set_aside(self.problem, self.trials)
 
-    @property
+    @cached_property
     def spent(self) -> float:
         """The cost of the running, finished, failed and discarded trials."""
         return float(sum(trial.charge for trial in self.trials))
@@ -160,14 +160,14 @@ class Result:
             sentences += advice.on_bounds(problem, best.x)
         return tuple(sentences)
 
-    @property
+    @cached_property
     def best(self) -> Trial | None:
         """The best feasible trial that finished at the target.
 
         On a noisy problem it is the one that the model rates best, and its `value` is still the observed one.
         Under uncertainty it is None: a run shows one case of many, so the answer is `estimate`.
         """
-        verified, rated = self._verified(), self.best_prediction
+        verified, rated = self._verified, self.best_prediction
         chosen = [trial for trial in verified if rated and trial.id == rated.trial]
         return min(chosen or verified, key=self._losses, default=None)
 
@@ -176,7 +176,7 @@ class Result:
         """The feasible target trials that no other one dominates, by their first objective."""
         if len(self.problem.objectives) == 1 and self.best_prediction and self.best:
             return [self.best]
-        return pareto.non_dominated(self.problem, self._verified())
+        return pareto.non_dominated(self.problem, self._verified)
 
     @property
     def nearest(self) -> Trial | None:
@@ -186,7 +186,7 @@ class Result:
         """
         problem = self.problem
         trials = [trial for trial in self.trials if _at_target(problem, trial)]
-        if not trials or self._verified():
+        if not trials or self._verified:
             return None
         violation = np.zeros(len(trials))
         for name, limit in problem.constraints.items():
@@ -216,7 +216,7 @@ class Result:
         if len(self.problem.objectives) < 2:
             return None
         reference = self.reference
-        return pareto.hypervolume(self.problem, self._verified(), reference) if reference else 0.0
+        return pareto.hypervolume(self.problem, self._verified, reference) if reference else 0.0
 
     def in_order_of_ending(self, trials: Iterable[Trial]) -> list[Trial]:
         """Sort trials by the order in which they ended.
@@ -249,6 +249,7 @@ class Result:
         names, rows = self.table()
         return pandas.DataFrame(rows, columns=names)
 
+    @cached_property
     def _verified(self) -> list[Trial]:
         return [trial for trial in self.trials if is_verified(self.problem, trial)]
 

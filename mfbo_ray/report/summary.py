@@ -4,10 +4,21 @@ import json
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any
+from typing import Any, get_args
 
-from mfbo_ray.problem.formatting import answer, cautions, duration, printable
+from mfbo_ray.problem.baseline import baseline_of, baseline_remark
+from mfbo_ray.problem.fidelities import label
+from mfbo_ray.problem.formatting import (
+    answer,
+    cautions,
+    dated,
+    design_line,
+    duration,
+    printable,
+    rough_duration,
+)
 from mfbo_ray.problem.result import STOP_REASONS, Result
+from mfbo_ray.problem.trial import Status
 from mfbo_ray.runtime.progress import LONGEST, done_by_fidelity, headline, running_remark
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.folder import WAITING
@@ -18,8 +29,26 @@ def status_of(campaign: Campaign, result: Result, running: bool, json_output: bo
     """What `status` prints of a campaign with this result: text, or one JSON object."""
     timing = Timing.of(campaign, result, running)
     if json_output:
-        return json.dumps(as_json(result, timing.active) | _times(timing))
-    return describe(result, campaign.settings["workers"], timing.active, _time_lines(timing))
+        return json.dumps(as_json(result, timing.active) | _times(timing) | _steering(campaign))
+    more = [*_time_lines(timing), *_steering_lines(campaign)]
+    return describe(result, campaign.settings["workers"], timing.active, more)
+
+
+def _steering(campaign: Campaign) -> dict[str, Any]:
+    changes = [{"time": when, "text": sentence} for when, sentence in campaign.changes]
+    return {"queue": list(map(asdict, campaign.queue)), "steering": changes}
+
+
+def _steering_lines(campaign: Campaign) -> list[str]:
+    """The first of the queued designs, and the latest of the changes."""
+    queue, changes, lines = campaign.queue, campaign.changes, []
+    if queue:
+        lines.append(f"Queued: {len(queue)}")
+        lines += [f"  {design_line(campaign.problem, e.x)} at {label(e.fidelity)}" for e in queue[:LONGEST]]
+    if changes:
+        lines.append("Changes:" if len(changes) <= LONGEST else f"The latest of {len(changes)} changes:")
+        lines += [f"  {dated(*change)}" for change in changes[-LONGEST:]]
+    return lines
 
 
 def _times(timing: Timing) -> dict[str, Any]:
@@ -40,7 +69,7 @@ def _times(timing: Timing) -> dict[str, Any]:
 
 
 def _time_lines(timing: Timing) -> list[str]:
-    left = "" if timing.left is None else f"; about {duration(timing.left)} left"
+    left = "" if timing.left is None else f"; about {rough_duration(timing.left)} left"
     lines = [f"Time: {duration(timing.elapsed)} elapsed{left}"]
     if timing.running:
         lines += ["Running longest:", *(f"  {running_remark(each)}" for each in timing.running[:LONGEST])]
@@ -71,7 +100,9 @@ def as_json(result: Result, running: bool = False) -> dict[str, Any]:
         "budget": result.budget,
         "stop_reason": result.stop_reason,
         "running": running,
-        "trials": {status: statuses[status] for status in ("running", "done", "failed", "cancelled")},
+        "trials": {status: statuses[status] for status in get_args(Status)},
+        "first": (first := baseline_of(result)) and asdict(first),
+        "advice": list(result.advice),
         "fidelities": done_by_fidelity(result),
         "estimate": result.estimate and asdict(result.estimate),
         "directory": result.directory,
@@ -81,6 +112,7 @@ def as_json(result: Result, running: bool = False) -> dict[str, Any]:
 def describe(result: Result, workers: int | None, running: bool, more: Sequence[str] = ()) -> str:
     """Summarize a campaign as text: the answer, its budget and trials, `more` lines, its state and folder."""
     figures = headline(result, workers)
+    discarded = sum(trial.status == "discarded" for trial in result.trials)
     if running:
         state = f"running; busy workers: {figures['busy workers']}"
     elif result.stop_reason == WAITING:
@@ -93,8 +125,11 @@ def describe(result: Result, workers: int | None, running: bool, more: Sequence[
     lines = [
         *answer(result),
         *cautions(result),
+        *filter(None, [baseline_remark(result)]),
+        *result.advice,
         f"Budget: {figures['budget']} spent",
-        f"Trials: {figures['trials']}; {figures['failures']} failed",
+        f"Trials: {figures['trials']}; {figures['failures']} failed"
+        + f"; {discarded} discarded" * bool(discarded),
         *more,
         f"State: {state}",
         f"Folder: {result.directory}",

@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from mfbo_ray.problem.fidelities import label
-from mfbo_ray.problem.formatting import design_line, duration, number, printable
+from mfbo_ray.problem.formatting import design_line, duration, number, printable, rough_duration
 from mfbo_ray.problem.result import Result
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.timing import RunningTrial, Timing
@@ -81,7 +81,7 @@ class Progress:
         figures, times = headline(result, campaign.settings["workers"]), {}
         times["elapsed"] = duration(timing.elapsed)
         if timing.left is not None:
-            times["time left"] = f"about {duration(timing.left)}"
+            times["time left"] = f"about {rough_duration(timing.left)}"
         single = len(result.problem.objectives) == 1
         design = f"{design_line(result.problem, best.x)} (trial {best.id})" if best and single else ""
         if self._live:

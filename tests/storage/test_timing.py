@@ -6,7 +6,7 @@ import pytest
 from support import square
 
 from mfbo_ray import Trial
-from mfbo_ray.problem.formatting import duration
+from mfbo_ray.problem.formatting import duration, rough_duration
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign, end_event, trial_event
 from mfbo_ray.storage.journal import JournalWriter
@@ -72,3 +72,4 @@ def test_a_duration_has_its_two_largest_units():
     assert list(map(duration, [0, 0.123, 9.96, 59.7, 61, 3599.9, 7500, 90000])) == [
         *("0 s", "0.12 s", "10 s", "1 min", "1 min 1 s", "1 h", "2 h 5 min", "1 d 1 h")
     ]
+    assert list(map(rough_duration, [4, 137, 2299, 40_000])) == ["4 s", "2 min 20 s", "38 min", "11 h"]
