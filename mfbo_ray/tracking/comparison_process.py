@@ -77,7 +77,7 @@ def _entries(campaign: Campaign, run: ComparisonRun) -> Entries:
     """
     entries, when = schema.settings_entries(campaign), schema.milliseconds(campaign.updated)
     entries.params["strategy"] = shorten(run.label)
-    entries.tags |= schema.ending_entries(campaign).tags
+    entries.tags |= schema.answer_tags(campaign, campaign.result())
     entries.metrics = [(name, value, when, 0) for name, value in run.figures().items() if value is not None]
     unit = (campaign.problem.target.cost or 100) / 100
     for name, axis, step in (("best_by_cost", "cost", unit), ("best_by_target_runs", "target-runs", 1)):

@@ -4,6 +4,7 @@ MLflow is imported in a process of its own, `reader_process`, so that the caller
 """
 
 import json
+import math
 import os
 import re
 import subprocess
@@ -116,6 +117,7 @@ def read(run: MlflowRun, columns: Columns) -> Iterator[tuple[int, dict[str, Any]
     trials = json.loads(reader.stdout.strip().rpartition("\n")[2])
     for trial in trials:
         metrics = {names.get(name, name): value for name, value in trial["metrics"].items()}
+        metrics = {name: value for name, value in metrics.items() if not math.isnan(value)}  # Withdrawn.
         trial["own"] = {name: value for name, value in metrics.items() if name.startswith("trial.")}
         trial.setdefault("outputs", {n: v for n, v in metrics.items() if n not in trial["own"]})
     # As in an export: the inputs, the outputs, then the trial's own columns.

@@ -1,28 +1,41 @@
 """What MLflow is shown of a campaign and its trials, in the names and sizes that it accepts."""
 
 import json
+import math
 import re
+import time
 import zlib
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from mfbo_ray.problem import pareto
+from mfbo_ray.problem.baseline import baseline_of, baseline_remark
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.fidelities import family, knob_columns
-from mfbo_ray.problem.formatting import answer, cautions, printable
+from mfbo_ray.problem.formatting import answer, cautions, dated, number, printable
 from mfbo_ray.problem.match import Match
-from mfbo_ray.problem.result import ReferencePoint, is_verified
-from mfbo_ray.problem.trial import GRADIENT, Trial
+from mfbo_ray.problem.result import ReferencePoint, Result, is_verified
+from mfbo_ray.problem.trial import ENDED, GRADIENT, Trial
 from mfbo_ray.problem.trial_table import slopes_of, titled
 from mfbo_ray.storage.campaign_state import Campaign
 
 CAMPAIGN_TAG, TRIAL_TAG = "mfbo.campaign", "trial.id"
-STATUSES = {"running": "RUNNING", "done": "FINISHED", "failed": "FAILED", "cancelled": "KILLED"}
+STATUSES = {"running": "RUNNING", "done": "FINISHED", "failed": "FAILED"}
+STATUSES |= dict.fromkeys(["cancelled", "discarded"], "KILLED")
+_EDITABLE = r"(variables|knobs|constraints|derived|reference|known|fidelities)\..+|candidates"
+#: The parent run's tags that are removed once they no longer hold.
+ANSWER_TAGS = re.compile(
+    r"(best|nearest|first)\.(trial|value|(x|prediction)\..+)|(estimate|hypervolume\.reference|settings)\..+"
+    rf"|(pareto|set_aside)\.trials|queue|feasible|problem\.({_EDITABLE})"
+)
 #: The artifact of a trial that has lists or a gradient, and the tag that says it has one.
 OUTPUTS, OUTPUTS_TAG = "outputs.json", "trial.outputs"
 LONGEST_VALUE = 5000
 _CODE = "    "
+_CHANGES = 10  # The description has so many of the latest.
 
 #: A metric's name, value, time in milliseconds, and step.
 Point = tuple[str, float, int, int]
@@ -71,7 +84,9 @@ def trial_entries(problem: Problem, trial: Trial, asked: float) -> Entries:
         **knob_columns(trial.fidelity),
     }
     entries = Entries(_texts(params), _texts(tags))
-    if trial.status in ("done", "failed"):
+    if trial.status == "discarded":  # Its outputs would still rank it among the runs.
+        trial = replace(trial, outputs={}, stderr={}, gaps={}, gradient={})
+    if trial.status in ENDED:
         own = {"trial.cost": trial.cost, "trial.seconds": trial.seconds}
         own |= {f"trial.stderr.{name}": error for name, error in trial.stderr.items()}
         values = {**{f"output.{n}" if n in own else n: v for n, v in trial.numbers.items()}, **own}
@@ -84,10 +99,10 @@ def trial_entries(problem: Problem, trial: Trial, asked: float) -> Entries:
     return entries
 
 
-def settings_entries(campaign: Campaign) -> Entries:
-    """The parameters and tags that record a campaign's problem and settings.
+def settings_entries(campaign: Campaign, logged: Mapping[str, str] | None = None) -> Entries:
+    """The parameters and tags that record a campaign's problem and settings, beside the parameters `logged`.
 
-    Parameters cannot change, so they keep the first session's settings, and tags the latest's.
+    Parameters cannot change. So tags have the latest settings, and the parts of the problem that were edited.
     """
     settings = {name: value for name, value in campaign.settings.items() if name != "strategy"}
     settings |= {f"strategy.{part}": choice for part, choice in campaign.settings["strategy"].items()}
@@ -103,9 +118,12 @@ def settings_entries(campaign: Campaign) -> Entries:
         f"fidelities.{family(fidelity['name'])}": fidelity for fidelity in problem_schema["fidelities"]
     }
     tags = {f"settings.{name}": value for name, value in settings.items()}
-    return Entries(
-        _texts(params), _texts(tags | {"directory": str(campaign.directory), "stop_reason": "running"})
-    )
+    texts, logged = _texts(params), logged or {}
+    for name, first in logged.items():
+        if re.fullmatch(_EDITABLE, name) and texts.get(name) != first:
+            tags[f"problem.{name}"] = texts.get(name, "removed")
+    new = {name: text for name, text in texts.items() if name not in logged}
+    return Entries(new, _texts(tags | {"directory": str(campaign.directory)}))
 
 
 def _in_short(match: Match) -> str:
@@ -113,12 +131,17 @@ def _in_short(match: Match) -> str:
     return f"match of {len(match.values)} {'weighted ' * bool(match.weights)}values{span}"
 
 
-def ending_entries(campaign: Campaign) -> Entries:
-    result = campaign.result()
-    best, nearest = result.best, result.nearest
-    tags: dict[str, Any] = {"stop_reason": campaign.stop_reason or "killed"}
+def answer_tags(campaign: Campaign, result: Result, over: bool = True) -> dict[str, str]:
+    """The parent run's tags for the campaign's `result`. It is `over` once no process runs it."""
+    best, nearest, first = result.best, result.nearest, baseline_of(result)
+    tags: dict[str, Any] = {"stop_reason": campaign.stop_reason or ("killed" if over else "running")}
+    tags["changes"] = "\n".join(dated(*change) for change in campaign.changes) or None
+    tags["queue"] = list(map(asdict, campaign.queue)) or None
+    if first is not None:
+        tags |= {"first.trial": first.id, "first.value": first.value}
     if best is not None:
-        tags |= {"best.trial": best.id, **{f"best.x.{name}": value for name, value in best.x.items()}}
+        tags |= {"best.trial": best.id, "best.value": best.value}
+        tags |= {f"best.x.{name}": value for name, value in best.x.items()}
     if nearest is not None:
         tags |= {"nearest.trial": nearest.id, **{f"nearest.x.{name}": v for name, v in nearest.x.items()}}
     if campaign.problem.constraints and not campaign.problem.uncertain:
@@ -130,20 +153,44 @@ def ending_entries(campaign: Campaign) -> Entries:
         tags |= _flat("estimate", asdict(result.estimate))
     if result.set_aside:
         tags["set_aside.trials"] = list(result.set_aside)
-    if not (result.best_prediction and best and best.value is not None):
-        return Entries(tags=_texts(tags))
-    # Until now the curve has followed the observed values, of which the lowest is mostly the luckiest.
-    last = ("best", best.value, milliseconds(campaign.updated), len(campaign.finished) + 1)
-    return Entries(
-        tags=_texts(tags | _flat("best.prediction", asdict(result.best_prediction))), metrics=[last]
-    )
+    if result.best_prediction and best:
+        tags |= _flat("best.prediction", asdict(result.best_prediction))
+    return _texts(tags)
 
 
-def description(campaign: Campaign) -> str:
+def corrections(campaign: Campaign, result: Result, latest: Mapping[str, float]) -> list[Point]:
+    """Points that take the curves from their `latest` values to the answer, where it is another.
+
+    That is so after steering. It also is under noise, where the curve follows the luckiest result.
+    """
+    if not campaign.changes and not (result.best_prediction and campaign.stop_reason):
+        return []
+    steps, now = {"": len(campaign.finished) + 1}, milliseconds(time.time())
+    if campaign.changes:
+        spent = sum(campaign.trials[number].charge for number in campaign.finished)
+        steps["_by_cost"] = round(float(spent) / _cost_unit(campaign.problem))
+    values = {"best": result.best.value if result.best else None}
+    values |= {"hypervolume": result.hypervolume} if "hypervolume" in latest else {}
+    points = [
+        (name + suffix, math.nan if value is None else value, now, step)
+        for name, value in values.items()
+        for suffix, step in steps.items()
+    ]
+    return [p for p in points if not np.isclose(latest.get(p[0], math.nan), p[1], 1e-12, 0, equal_nan=True)]
+
+
+def _cost_unit(problem: Problem) -> float:
+    return problem.target.cost / 100 if problem.target.cost else 1
+
+
+def description(campaign: Campaign, result: Result) -> str:
     """The run's description: the campaign's answer, indented as code so that no name is read as Markdown."""
-    lines = shorten(printable("\n".join([*answer(result := campaign.result()), *cautions(result)]))).split(
-        "\n"
-    )
+    said = [*answer(result), *cautions(result), baseline_remark(result), *result.advice]
+    if campaign.stop_reason is None:
+        said.append(f"That is so far, with {number(result.spent)} of {number(result.budget)} spent.")
+    said += [f"Queued designs: {len(campaign.queue)}"] * bool(campaign.queue)
+    said += [dated(*change) for change in campaign.changes[-_CHANGES:]]
+    lines = shorten(printable("\n".join(filter(None, said)))).split("\n")
     return "\n".join(_CODE + line for line in lines)[:LONGEST_VALUE].rstrip()
 
 
@@ -192,7 +239,7 @@ def progress(campaign: Campaign) -> Iterator[list[Point] | None]:
     """
     problem, best, spent, step = campaign.problem, None, 0.0, 0
     sign = problem.sign(problem.objective)
-    unit = problem.target.cost / 100 if problem.target.cost else 1
+    unit = _cost_unit(problem)
     volumes = _Volumes(problem)
     while True:
         while step == len(campaign.finished):

@@ -1,14 +1,17 @@
 """Copying a journal into an MLflow store, each trial exactly once.
 
 The store is the only record of what it has: runs are found again by their tags. A run gets its
-final status last, so a run with the right status is complete.
+final status last, and after that its count of revisions, so a run with the right ones is complete.
 """
 
 import contextlib
 import io
+import math
 import os
 import shutil
 import tempfile
+import time
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,9 +29,13 @@ from mfbo_ray.tracking.launcher import REPORT
 from mfbo_ray.tracking.schema import CAMPAIGN_TAG, TRIAL_TAG, Entries
 
 PARENT_TAG, _STEPS_TAG = "mlflow.parentRunId", "mfbo.steps"
-_NOTE_TAG = "mlflow.note.content"
+_NOTE_TAG, _REVISION_TAG = "mlflow.note.content", "trial.revision"
 _KIND = {"mlflow.experimentKind": "custom_model_development"}  # Its pages are for runs, and not for traces.
 _STEPS_AT_ONCE = 300
+_ANSWER_SECONDS = 3.0  # The least time between two updates of a running campaign's answer.
+
+#: What tells one state of a child run from the next: its status, its trial's, and how often that was revised.
+_State = tuple[str, str | None, int]
 
 
 @dataclass(frozen=True)
@@ -111,7 +118,8 @@ class MlflowSync:
         self.over = False
         #: The trials to look at, in order.
         self.queue: dict[int, None] = {}
-        self._runs: dict[int, tuple[str, str | None]] = {}
+        self._runs: dict[int, tuple[str, _State | None]] = {}
+        self._revisions: Counter[int] = Counter()
 
     def scan_store(self) -> Iterator[None]:
         """Learn what the store holds, yielding at each sign of progress."""
@@ -131,19 +139,18 @@ class MlflowSync:
             self.campaign.directory.name, self.campaign.created, {}
         )
         self._parent = parent.info.run_id
-        settings = schema.settings_entries(self.campaign)
-        settings.params = {
-            name: value for name, value in settings.params.items() if name not in parent.data.params
-        }
-        log(self._client, self._parent, settings)
+        self._answered, self._answer_due = 0.0, 0.0
+        self._sync_answer(level=False)
         if not self.over:
             self._client.update_run(self._parent, status="RUNNING")
-        self._steps, self._logged = 0, int(parent.data.tags.get(_STEPS_TAG, 0))
-        self._progress = schema.progress(self.campaign)
+        self._logged = int(parent.data.tags.get(_STEPS_TAG, 0))
+        self._restart_curves()
         self._runs = {}
         for number, run in found.items():
             adopted = run.data.tags.get(PARENT_TAG) == self._parent and run.info.status != "RUNNING"
-            self._runs[int(str(number))] = run.info.run_id, run.info.status if adopted else None
+            tags = run.data.tags
+            state = run.info.status, tags.get("trial.status"), int(tags.get(_REVISION_TAG, 0))
+            self._runs[int(str(number))] = run.info.run_id, state if adopted else None
         self.queue |= dict.fromkeys(self.campaign.trials)
         self.queue = dict.fromkeys(filter(self._stale, self.queue))
 
@@ -157,7 +164,9 @@ class MlflowSync:
             del self.queue[number]
 
     def sync_progress(self) -> bool:
-        """Extend the parent run's curves, and return whether there was anything to add."""
+        """Extend the parent run's curves and update its answer. Return whether the curves grew."""
+        if self._curves_of != (len(self.campaign.replaced), self.campaign.sessions):
+            self._restart_curves()
         entries = Entries()
         while len(entries.metrics) < _STEPS_AT_ONCE and (points := next(self._progress)):
             self._steps += 1
@@ -166,14 +175,14 @@ class MlflowSync:
         if entries.metrics:
             log(self._client, self._parent, entries)
             self._client.set_tag(self._parent, _STEPS_TAG, self._steps)
+            self._logged = self._steps
+        if self._answered != self.campaign.updated and time.monotonic() >= self._answer_due:
+            self._sync_answer(level=self._steps == len(self.campaign.finished))
         return bool(entries.metrics)
 
     def close_parent(self) -> None:
         campaign = self.campaign
-        entries = schema.ending_entries(campaign)
-        if schema.is_our_description(self._client.get_run(self._parent).data.tags.get(_NOTE_TAG, "")):
-            entries.tags[_NOTE_TAG] = schema.description(campaign)
-        log(self._client, self._parent, entries)
+        self._sync_answer(level=True)
         failed = {"error": "FAILED", "failures": "FAILED", "interrupted": "KILLED", None: "KILLED"}
         status = failed.get(campaign.stop_reason, "FINISHED")
         self._client.set_terminated(self._parent, status, schema.milliseconds(campaign.updated))
@@ -195,27 +204,55 @@ class MlflowSync:
             self._attach(run.data.tags.get(PARENT_TAG, run.info.run_id), REPORT, file.read_text("utf-8"))
         return bool(found)
 
-    def _status(self, number: int) -> str:
-        status = schema.STATUSES[self.campaign.trials[number].status]
-        return "KILLED" if self.over and status == "RUNNING" else status
+    def _restart_curves(self) -> None:
+        """Go through the trials from the first, as they now stand. Points that are logged already stay."""
+        self._steps, self._progress = 0, schema.progress(self.campaign)
+        self._curves_of = len(self.campaign.replaced), self.campaign.sessions
+
+    def _sync_answer(self, level: bool) -> None:
+        """Update the parent run's settings, answer and description, and if its curves are `level`, those."""
+        campaign, began = self.campaign, time.process_time()
+        result, stored = campaign.result(), self._client.get_run(self._parent).data
+        entries = schema.settings_entries(campaign, stored.params)
+        tags = entries.tags | schema.answer_tags(campaign, result, self.over)
+        if schema.is_our_description(stored.tags.get(_NOTE_TAG, "")):
+            tags[_NOTE_TAG] = schema.description(campaign, result)
+        entries.tags = {name: text for name, text in tags.items() if stored.tags.get(name) != text}
+        entries.metrics = schema.corrections(campaign, result, stored.metrics) if level else []
+        log(self._client, self._parent, entries)
+        for name in filter(schema.ANSWER_TAGS.fullmatch, stored.tags.keys() - tags.keys()):
+            self._client.delete_tag(self._parent, name)
+        self._answered = campaign.updated if level else 0.0
+        self._answer_due = time.monotonic() + max(_ANSWER_SECONDS, 20 * (time.process_time() - began))
+
+    def _state(self, number: int) -> _State:
+        own = self.campaign.trials[number].status
+        self._revisions.update(trial.id for trial in self.campaign.replaced[self._revisions.total() :])
+        return (
+            "KILLED" if self.over and own == "running" else schema.STATUSES[own],
+            own,
+            self._revisions[number],
+        )
 
     def _stale(self, number: int) -> bool:
-        return number not in self._runs or self._runs[number][1] != self._status(number)
+        return number not in self._runs or self._runs[number][1] != self._state(number)
 
     def _write(self, number: int) -> None:
-        trial, asked, status = self.campaign.trials[number], self.campaign.asked[number], self._status(number)
-        entries = schema.trial_entries(self.campaign.problem, trial, asked)
+        trial, asked, state = self.campaign.trials[number], self.campaign.asked[number], self._state(number)
+        entries, (status, _, revision) = schema.trial_entries(self.campaign.problem, trial, asked), state
         if number in self._runs:
-            run_id = self._runs[number][0]
+            run_id, before = self._runs[number]
             entries.tags[PARENT_TAG] = self._parent
+            if before and before[0] == "RUNNING" and not revision:
+                entries.params = {}
+            else:
+                self._supersede(run_id, entries, revision)
         else:
             tags = {TRIAL_TAG: str(number), PARENT_TAG: self._parent, **entries.tags}
             run_id = self._create(
                 f"{number}-{label(trial.fidelity)}", trial.started or asked, tags
             ).info.run_id
             entries.tags = {}
-        if self._runs.get(number, (None, None))[1] == "RUNNING":
-            entries.params = {}
         log(self._client, run_id, entries)
         for name, text in entries.files.items():
             self._attach(run_id, name, text)
@@ -223,7 +260,22 @@ class MlflowSync:
             self._client.set_terminated(run_id, status, schema.milliseconds(trial.finished or asked))
         elif number in self._runs:
             self._client.update_run(run_id, status=status)
-        self._runs[number] = run_id, status
+        if revision:
+            self._client.set_tag(run_id, _REVISION_TAG, revision)
+        self._runs[number] = run_id, state
+
+    def _supersede(self, run_id: str, entries: Entries, revision: int) -> None:
+        """Make the entries replace what a run has.
+
+        MLflow keeps every parameter and metric. So a revised value comes at a later step, and NaN is none.
+        """
+        stored, now = self._client.get_run(run_id).data, schema.milliseconds(time.time())
+        entries.params = {name: text for name, text in entries.params.items() if name not in stored.params}
+        if revision:
+            values = dict.fromkeys(stored.metrics, math.nan) | {name: v for name, v, *_ in entries.metrics}
+            entries.metrics = [(name, value, now, revision) for name, value in values.items()]
+        for name in stored.tags.keys() & {"trial.error", schema.OUTPUTS_TAG} - entries.tags.keys():
+            self._client.delete_tag(run_id, name)
 
     def _create(self, name: str, start: float, tags: dict[str, str]) -> Run:
         tags = {CAMPAIGN_TAG: self.campaign.id, "mlflow.source.name": "mfbo-ray", **tags}

@@ -73,7 +73,7 @@ def test_the_keys_reach_the_problem_the_journal_and_mlflow(tmp_path):
         assert each.uncertain["heat"] == Interval(0, 40)
         assert each.uncertain["road"] == Scenarios({"wet": 1, "dry": 3})
         assert each.uncertain["a"].spread == Tolerance(0.1).spread and each.uncertain["b"].relative
-    params, tags = schema.settings_entries(campaign).params, schema.ending_entries(campaign).tags
+    params, tags = schema.settings_entries(campaign).params, schema.answer_tags(campaign, campaign.result())
     assert params["known.3"] == '{"function": "wing_rules:fits"}' and params["robust"] == '{"weight": 0.75}'
     assert "gumbel_r" in params["uncertain.load"]
     assert (tags["estimate.x.a"], tags["estimate.constraints.stress.low"]) == ("0.5", "0.99")
@@ -128,7 +128,9 @@ def test_the_hypervolume_curve_keeps_a_given_reference_or_covers_the_front_and_e
         {100: 11, 200: 21, 300: 30, 400: 38, 500: 45, 600: volume, 700: volume + 12}
     )
     assert load(tmp_path).hypervolume == pytest.approx(volume + 12)
-    assert float(schema.ending_entries(campaign).tags["hypervolume.reference.mass"]) == pytest.approx(mass)
+    assert float(
+        schema.answer_tags(campaign, campaign.result())["hypervolume.reference.mass"]
+    ) == pytest.approx(mass)
 
 
 def test_a_file_gives_the_reference(tmp_path):
