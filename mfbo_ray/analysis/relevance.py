@@ -8,6 +8,7 @@ from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.penalties import losses_of
 from mfbo_ray.problem.result import Result
+from mfbo_ray.problem.trial import Trial
 
 BINDING, OBJECTIVE, NOT_BINDING = "binding limit", "objective", "limit, not binding"
 _NEAR = 0.25  # In standard deviations of an output among the target's results.
@@ -38,20 +39,31 @@ def remark_on(problem: Problem, output: str) -> str:
     return f"{formula} has no model of its own. It follows from what is modelled: {', '.join(operands)}."
 
 
+def target_results(result: Result) -> list[Trial]:
+    """The trials that are done at the target, but for any that are older than a limit and lack its output."""
+    target, outputs = result.problem.target.name, set(result.problem.outputs)
+    done = (trial for trial in result.trials if trial.status == "done" and trial.fidelity == target)
+    return [trial for trial in done if outputs <= trial.numbers.keys()]
+
+
 def roles_of(result: Result) -> dict[str, str]:
-    """The role of each modelled number, in order of relevance. An operand has the first of its formulas'.
+    """The role of each modelled number, in order of relevance. An operand has the first of its formulas'."""
+    modelled: dict[str, str] = {}
+    for output, role in output_roles(result).items():
+        for name in modelled_for(result.problem, output):
+            modelled.setdefault(name, role)
+    return modelled
+
+
+def output_roles(result: Result) -> dict[str, str]:
+    """The role of each objective and limited output, in order of relevance.
 
     A limit is binding if a target run that no feasible run beats breaks it, or comes near it. If nothing is
     feasible, and under uncertainty, that is any target run. Until the target has run, every limit may bind.
     Limits are in the order of their slack at the answer, or at the run that is nearest to feasible.
     """
     problem, front = result.problem, result.pareto
-    trials = [
-        trial
-        for trial in result.trials
-        if trial.status == "done" and trial.fidelity == problem.target.name
-        if trial.id not in result.set_aside
-    ]
+    trials = [trial for trial in target_results(result) if trial.id not in result.set_aside]
     count = len(problem.objectives)
     losses, beaten = losses_of(problem, trials)[:, :count], np.zeros(len(trials), dtype=bool)
     for own in losses_of(problem, front)[:, :count]:
@@ -65,11 +77,7 @@ def roles_of(result: Result) -> dict[str, str]:
         roles[name] = BINDING if least < _NEAR * spread else NOT_BINDING
         margins[name] = min((slack(limit, t.numbers[name]) for t in answers), default=0) / (spread or 1)
     order = [BINDING, OBJECTIVE, NOT_BINDING]
-    modelled: dict[str, str] = {}
-    for output in sorted(roles, key=lambda name: (order.index(roles[name]), margins.get(name, 0))):
-        for name in modelled_for(problem, output):
-            modelled.setdefault(name, roles[output])
-    return modelled
+    return dict(sorted(roles.items(), key=lambda each: (order.index(each[1]), margins.get(each[0], 0))))
 
 
 def leading(problem: Problem) -> str:

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from mfbo_ray.cli import ask_tell, compare, init, inspect, mlflow_commands, report, run, steer
+from mfbo_ray.cli import ask_tell, compare, init, inspect, mlflow_commands, report, run, steer, watch
 from mfbo_ray.cli.terminal import say, show_warnings
 from mfbo_ray.problem.errors import CampaignError, InputError
 
@@ -26,6 +26,7 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     run.run,
     run.resume,
     inspect.status,
+    watch.watch,
     inspect.stop,
     steer.enqueue,
     steer.discard,

@@ -1,15 +1,13 @@
 """The commands `sync` and `ui`, which copy a campaign to MLflow and open it there."""
 
 import contextlib
-import os
-import sys
 import time
 from typing import Annotated
 
 from typer import Exit, Option
 
 from mfbo_ray.cli import options as opt
-from mfbo_ray.cli.terminal import interruptible, say
+from mfbo_ray.cli.terminal import interruptible, present, say
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.tracking_uri import DATABASE, choose_store
@@ -33,8 +31,6 @@ def ui(
     tracking_uri: opt.TrackingUri = None,
 ) -> None:
     """Open MLflow on a campaign, for this machine alone. Ctrl-C ends it."""
-    import webbrowser
-
     from mfbo_ray.tracking import ui
 
     campaign = Campaign.open(directory)
@@ -47,14 +43,8 @@ def ui(
         if not ui.is_server(store):
             say("Starting MLflow…")
         with ui.showing(campaign, store, port) as link:
-            print(link.url, flush=True)
-            screen = sys.platform == "darwin" or {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"} & set(os.environ)
-            if browser and screen:
-                webbrowser.open(link.url)
-            if link.port:
-                tunnel = f"ssh -L {link.port}:127.0.0.1:{link.port} {os.uname().nodename}"
-                say(f"Ctrl-C ends it.{'' if screen else f' To see it from another machine: {tunnel}'}")
-                link.wait()
+            present(link.url, link.port, browser)
+            link.wait()
 
 
 def catch_up(campaign: Campaign, tracking_uri: str | None) -> bool:

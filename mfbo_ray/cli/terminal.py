@@ -4,8 +4,10 @@ import contextlib
 import io
 import logging
 import os
+import platform
 import signal
 import sys
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -47,6 +49,21 @@ def interruptible() -> None:
     """Make SIGTERM act as Ctrl-C. So does SIGINT, which a shell has its background jobs ignore."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
+
+
+def present(url: str, port: int | None, browser: bool) -> None:
+    """Print a page's address, and open it if there is a screen. `port` is that of our own server, if any."""
+    import webbrowser
+
+    print(url, flush=True)
+    screen = sys.platform in ("darwin", "win32") or {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"} & set(
+        os.environ
+    )
+    if browser and screen:  # Opening may last as long as the browser does.
+        threading.Thread(target=webbrowser.open, args=[url], daemon=bool(port)).start()
+    if port:
+        tunnel = f"ssh -L {port}:127.0.0.1:{port} {platform.node()}"
+        say(f"Ctrl-C ends it.{'' if screen else f' To see it from another machine: {tunnel}'}")
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:

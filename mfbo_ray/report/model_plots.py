@@ -6,24 +6,22 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from mfbo_ray.analysis.fitted import Fitted
-from mfbo_ray.analysis.relevance import slack
 from mfbo_ray.analysis.sensitivity import importance, importance_of
-from mfbo_ray.problem.errors import InputError, unknown
+from mfbo_ray.problem.errors import InputError
 from mfbo_ray.problem.formatting import bounds
 from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.result import Result
-from mfbo_ray.problem.space import Space
 from mfbo_ray.problem.trial import Trial
-from mfbo_ray.problem.variables import Array, Categorical, Integer, Ordinal
+from mfbo_ray.problem.variables import Array
 from mfbo_ray.report import style
 from mfbo_ray.report.style import plain
+from mfbo_ray.report.sweeps import SLICES, Sweep, active_among, anchor, designs_along, slice_panels
 
 #: The most that are drawn.
-SLICES, BARS = 8, 15
-_STEPS, _CHOICES, _PAIRS, _PANELS = 80, 20, 1000, 9
+BARS = 15
+_PAIRS, _PANELS = 1000, 9
 _FAR = 5  # A limit this many heights of a panel away would flatten the slices, and is left off the scale.
 
 
@@ -39,17 +37,13 @@ def plot_importance(source: Result | Fitted | Mapping[str, float]) -> Figure:
     names = list(shares)[:BARS]
     figure, (panel,) = style.panels(1, size=(6.4, 0.8 + 0.28 * len(names)))
     bars = panel.barh(range(len(names)), [shares[name] for name in names], 0.65, color=style.COLOURS[0])
-    panel.bar_label(bars, [percent(shares[name]) for name in names], padding=3, fontsize=9)
+    panel.bar_label(bars, [style.percent(shares[name]) for name in names], padding=3, fontsize=9)
     panel.set_yticks(range(len(names)), [plain(name, 28) for name in names])
     panel.set(xlim=(0, 1.12 * max(*shares.values(), 0.01)), ylim=(len(names) - 0.4, -0.6))
     panel.set_xlabel("share of the variance that it has a part in")
     panel.xaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     panel.grid(visible=False, axis="y")
     return figure
-
-
-def percent(share: float) -> str:
-    return f"{share:.0%}" if share >= 0.095 else f"{share:.1%}"
 
 
 def plot_slices(source: Result | Fitted, variables: Sequence[str] | None = None) -> Figure:
@@ -69,47 +63,28 @@ def plot_slices(source: Result | Fitted, variables: Sequence[str] | None = None)
 
 def draw_slices(fitted: Fitted, names: Sequence[str], choose: bool) -> Figure:
     """`plot_slices` for these variables, or with `choose`, for the first of them that are active."""
-    space, (centre, value, called) = fitted.space, _anchor(fitted)
-    active = dict(zip(space.free, space.active(centre[None])[0], strict=True))
-    names = [name for name in names if active[name]][:SLICES] if choose else names
-    columns = 3 if len(names) in (5, 6) else min(len(names), 4)
-    figure, axes = style.panels(len(names), columns, (min(11 / columns, 5.5), 2.8 if columns > 2 else 3.4))
+    space, (centre, value, called) = fitted.space, anchor(fitted)
+    active = active_among(space, centre, list(space.free))
+    names = active_among(space, centre, names)[:SLICES] if choose else names
+    figure, axes, columns = slice_panels(len(names))
     entries: dict[str, Any] = {}
+    medians = [value]
     for index, (panel, name) in enumerate(zip(axes, names, strict=True)):
-        if name not in space.free:
-            raise unknown("variable", name, space.free)
-        variable, axis = space.free[name], list(space.free).index(name)
-        own = variable.decode(float(centre[axis]))
-        if isinstance(variable, Categorical) and not variable.numeric:
-            choices = list(variable.choices[:_CHOICES])
-            choices[-1] = choices[-1] if own in choices else own
-            x, own = list(range(len(choices))), choices.index(own)
-            texts = [plain(choice, 14) for choice in choices]
-            panel.set_xticks(x, texts, rotation=90 if len("".join(texts)) > 26 else 0)
-        else:
-            x = choices = sorted({own, *map(variable.decode, np.linspace(0, 1, _STEPS).tolist())})
-            if isinstance(variable, Ordinal) and variable.size <= _STEPS:
-                x = choices = list(variable.choices)
-            if getattr(variable, "log", False):
-                panel.set_xscale("log")
-                panel.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(0.9, 0.3)))
-            elif isinstance(variable, Integer):
-                panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-        units = np.tile(centre, (len(choices), 1))
-        units[:, axis] = list(map(variable.encode, choices))
-        units, kept = _on_equalities(space, units, name)
+        sweep = Sweep.of(space, name, centre)
+        x, (units, kept) = sweep.positions, designs_along(space, centre, sweep)
+        sweep.label(panel.xaxis)
         (low, median, high), blue = np.where(kept, fitted.interval(units), np.nan), style.COLOURS[0]
-        if not active[name]:
+        medians += median.tolist()
+        if name not in active:
             panel.set_title("inactive in this design", size=8, color=style.GREY)
-        if len(x) <= _CHOICES:
+        if sweep.discrete:
             panel.vlines(x, low, high, color=blue, alpha=0.2, linewidth=8)
             panel.plot(x, median, "o", color=blue, markersize=5)
             panel.set_xmargin(0.12)
         else:
             entries["95% interval"] = panel.fill_between(x, low, high, color=blue, alpha=0.2, linewidth=0)
             (entries["model"],) = panel.plot(x, median, color=blue)
-        entries[called] = style.star(panel, own, value)
-        panel.set_xlabel(plain(name, 30))
+        entries[called] = style.star(panel, sweep.own, value)
         if index:
             panel.sharey(axes[0])
         if index % columns:
@@ -117,23 +92,15 @@ def draw_slices(fitted: Fitted, names: Sequence[str], choose: bool) -> Figure:
         else:
             panel.set_ylabel(style.quantity(fitted.result.problem, fitted.objective, 26))
     axes[0].autoscale_view(scalex=False)
+    # The median or its interval may run wild far from the results.
+    (least, most), (bottom, top) = style.extent(medians), axes[0].get_ylim()
+    seen = style.extent(fitted.sign * fitted.data.values.numpy())
+    reach = max(most - least, (seen[1] - seen[0]) / 4) or np.inf
+    axes[0].set_ylim(max(bottom, min(least, value) - reach), min(top, max(most, value) + reach))
     if limit := fitted.result.problem.constraints.get(fitted.objective):
         entries |= _draw_limit(axes, limit)
     style.legend(figure, entries.items())
     return figure
-
-
-def _on_equalities(space: Space, units: Array, fixed: str) -> tuple[Array, Array]:
-    """The rows, moved onto the equalities by variables other than `fixed`, and which of them have arrived."""
-    units, kept = space.with_defaults(units), np.ones(len(units))
-    if tied := space.equalities:
-        axes = [list(space.free).index(name) if name in space.free else 0 for name in tied.names]
-        movable = tied.real & space.active(units)[:, axes] & (np.array(tied.names) != fixed)
-        values = tied.project(np.column_stack([space.column(name, units) for name in tied.names]), movable)
-        for column in np.flatnonzero(tied.real):
-            units[:, axes[column]] = list(map(space.free[tied.names[column]].encode, values[:, column]))
-        kept = (abs(values @ tied.matrix.T - tied.totals) <= 1e-6 * tied.sizes).all(1)
-    return units, kept
 
 
 def _draw_limit(axes: Sequence[Axes], limit: Limit) -> dict[str, Any]:
@@ -178,6 +145,9 @@ def plot_cross_validation(source: Result | Fitted) -> Figure:
         # The view is set first, as a wide interval would dwarf the results.
         panel.update_datalim(np.column_stack([observed, observed]))
         panel.autoscale_view()
+        style.frame(panel, "x", observed)
+        middle = np.median(observed)
+        style.frame(panel, "y", np.where(abs(median - middle) > abs(observed - middle), median, observed))
         panel.set_autoscale_on(False)
         panel.vlines(observed, low, high, colours[name], alpha=0.3, linewidth=1, rasterized=rows.sum() > 400)
         entries["a perfect prediction"] = _diagonal(panel, observed)
@@ -234,6 +204,7 @@ def plot_fidelities(source: Result | Fitted) -> Figure:
         drawn = ~np.isnan(cheap_values)
         if unsettled := (~drawn[rows]).sum():
             panel.set_title(f"{unsettled} too far from its runs to show", size=8, color=style.GREY)
+        style.link(panel, targets, cheap_values, values)
         style.frame(panel, "x", cheap_values[drawn])
         style.frame(panel, "y", values[drawn])
         panel.set(
@@ -254,30 +225,3 @@ def _square(count: int) -> tuple[float, float]:
 
 def _diagonal(panel: Axes, values: Array) -> Any:
     return panel.axline((values[0], values[0]), slope=1, color=style.GREY, linewidth=0.8, linestyle="--")
-
-
-def _anchor(fitted: Fitted) -> tuple[Array, float, str]:
-    """The point that slices pass through, the output there, and what to call it.
-
-    On a front, it is the design that is best in an objective, or that comes nearest to a limit.
-    """
-    result, space, name = fitted.result, fitted.space, fitted.objective
-    limit = None if name in result.problem.objectives else result.problem.constraints.get(name)
-    if result.problem.uncertain and result.estimate:
-        middle = space.decode(np.full(space.dimension, 0.5))
-        centre = space.encode(middle | result.estimate.x)
-        return centre, float(fitted.interval(centre[None])[1, 0]), "estimated best design"
-    if trials := result.pareto or ([result.nearest] if result.nearest else []):
-        goal = name if name in result.problem.outputs else result.problem.objective
-        sign = result.problem.sign(goal)
-        best = min(trials, key=lambda t: slack(limit, t.numbers[name]) if limit else sign * t.numbers[goal])
-        return space.encode(best.x), best.numbers[name], "best run" if result.best else "nearest to feasible"
-    problem = result.problem
-    if name not in problem.objectives and problem.is_composite(problem.objective):
-        done, sign = [t for t in result.trials if t.status == "done"], problem.sign(problem.objective)
-        centre = space.encode(min(done, key=lambda t: np.inf if t.value is None else sign * t.value).x)
-    else:
-        leading = fitted if name in problem.objectives else Fitted(result, fitted.model)
-        units = leading.data.points[:, :-1].numpy()
-        centre = units[(leading.sign * leading.interval(units)[1]).argmin()]
-    return centre, float(fitted.interval(centre[None])[1, 0]), "most promising design so far"

@@ -7,6 +7,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mfbo_ray.analysis.relevance import target_results
 from mfbo_ray.problem.errors import InputError
 from mfbo_ray.problem.result import Result
 from mfbo_ray.problem.trial import Trial
@@ -81,8 +82,7 @@ def _size(count: int) -> tuple[float, float]:
 
 
 def _at_target(result: Result) -> list[Trial]:
-    target = result.problem.target.name
-    if trials := [trial for trial in result.trials if trial.status == "done" and trial.fidelity == target]:
+    if trials := target_results(result):
         return trials
     raise InputError("no run of the target has finished yet.")
 
@@ -110,6 +110,7 @@ def _scatter(
         if own := [trial for trial, verdict in zip(trials, feasible, strict=True) if verdict == kept]:
             colour = style.COLOURS[0] if kept else style.FAINT
             entries[label] = style.dots(panel, _column(own, across), _column(own, up), colour, not kept)
+    style.link(panel, trials, _column(trials, across), _column(trials, up))
     style.frame(panel, "x", _column(trials, across), [*_column(answers, across), *bounds])
     style.frame(panel, "y", _column(trials, up), _column(answers, up))
     for name, set_label in ((across, panel.set_xlabel), (up, panel.set_ylabel)):

@@ -1,5 +1,7 @@
 """Plots of how a campaign went: its progress, and its workers."""
 
+from itertools import compress
+
 import numpy as np
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
@@ -16,6 +18,7 @@ from mfbo_ray.storage.convergence import best_so_far, goal
 
 _UNTIMED = "no trial has its times recorded yet"
 _BINS = 240
+_WITHOUT_RESULT = {"failed": style.BAD, "discarded": style.FAINT}
 _TICK, _TICK_ROWS = 0.03, 4  # A row of ticks takes this share of the panel's height.
 
 
@@ -38,7 +41,8 @@ def plot_progress(result: Result, against: str = "cost") -> Figure:
     target, name = problem.group(problem.target.name), goal(problem)[0]
     figure, (panel,) = style.panels(1, size=(5.4, 3.6))
     kinds = np.array([problem.group(trial.fidelity) for trial in curve.trials])
-    failed = np.array([trial.status == "failed" for trial in curve.trials])
+    statuses = np.array([trial.status for trial in curve.trials])
+    done = statuses == "done"
     entries = []
     if problem.uncertain and result.estimate:
         guess = result.estimate
@@ -49,7 +53,7 @@ def plot_progress(result: Result, against: str = "cost") -> Figure:
         rows = np.unique(changes[~np.isnan(curve.best[changes])])
         (line,) = panel.step(used[rows], curve.best[rows], where="post", color=style.INK, zorder=3)
         entries.append(("best so far" if name in problem.objectives else name, line))
-    results = (kinds == target) & ~failed & (len(problem.objectives) == 1)
+    results = (kinds == target) & done & (len(problem.objectives) == 1)
     values = np.array([trial.value for trial in curve.trials], dtype=float)
     kept = np.array([bool(problem.uncertain) or is_verified(problem, trial) for trial in curve.trials])
     for shown, hollow, label in (
@@ -58,13 +62,15 @@ def plot_progress(result: Result, against: str = "cost") -> Figure:
     ):
         if shown.any():
             entries.append((label, style.dots(panel, used[shown], values[shown], colours[target], hollow)))
+    style.link(panel, list(compress(curve.trials, results)), used[results], values[results])
     if name in problem.matches and results.any() and (values[results] > 0).all():
         panel.set_yscale("log")
     else:
         style.frame(panel, "y", values[results], curve.best[-1:])
     # Other runs have no place on the target's scale, so they are ticks along the foot.
-    ticks = [(plain(k, 20), colours[k], (kinds == k) & ~failed) for k in colours if k != target]
-    ticks = [tick for tick in [*ticks, ("failed", style.BAD, failed)] if tick[2].any()]
+    ticks = [(plain(k, 20), colours[k], (kinds == k) & done) for k in colours if k != target]
+    ticks += [(status, colour, statuses == status) for status, colour in _WITHOUT_RESULT.items()]
+    ticks = [tick for tick in ticks if tick[2].any()]
     for row, (label, colour, shown) in enumerate(ticks):
         positions = np.unique((used[shown] / (used[-1] or 1) * _BINS).round()) * used[-1] / _BINS
         heights = np.full(len(positions), _TICK * (row % _TICK_ROWS + 0.6))
@@ -98,30 +104,35 @@ def plot_timeline(result: Result, workers: int | None = None) -> Figure:
     figure, (lanes, share) = style.panels(2, size=(11, (height + 2.3) / 2))
     lanes.get_gridspec().set_height_ratios([height, 1.2])  # type: ignore[union-attr]
     colours = style.fidelity_colours(problem)
-    kinds: dict[str | None, list[Span]] = {kind: [] for kind in [*colours, None]}
+    looks = {(name, False): colour for name, colour in colours.items()}
+    looks |= {(status, True): colour for status, colour in _WITHOUT_RESULT.items()}
+    kinds: dict[tuple[str, bool], list[Span]] = {kind: [] for kind in looks}
     for span in timeline.spans:
-        kinds[None if span.trial.status == "failed" else problem.group(span.trial.fidelity)].append(span)
+        status, lost = span.trial.status, span.trial.status in _WITHOUT_RESULT
+        kinds[status if lost else problem.group(span.trial.fidelity), lost].append(span)
     many, half = len(timeline.spans) > 600, 0.4 if timeline.workers <= 64 else 0.5
     edges, below, entries = np.linspace(0, timeline.seconds, _BINS + 1), np.zeros(_BINS + 1), []
     for kind, spans in kinds.items():
         if not spans:
             continue
-        colour = style.BAD if kind is None else colours[kind]
+        colour = looks[kind]
         start, end, lane = np.array([(span.start, span.end, span.lane + 1) for span in spans]).T
         x, y = np.array([start, start, end, end]) / length, lane + half * np.array([[-1], [1], [1], [-1]])
         bars = PolyCollection(np.stack([x.T, y.T], -1), rasterized=many)  # type: ignore[arg-type]
         # A white edge parts the bars, but would swallow a short one.
         rims = np.where(end - start > timeline.seconds / 250, "white", colour)
         alphas = np.array([0.45 if span.trial.status == "running" else 1.0 for span in spans])
-        bars.set(facecolor=colour, edgecolor=list(rims), alpha=alphas, linewidth=0 if many else 0.5)
+        bars.set(facecolor=colour, alpha=alphas, linewidth=0 if many else 0.5)
+        bars.set_edgecolor("none" if many else list(rims))
         lanes.add_collection(bars)
+        style.link(lanes, [span.trial for span in spans], start / length, lane, end / length)
         busy = np.diff(_seconds_before(edges, start) - _seconds_before(edges, end)) / edges[1]
         above = below + 100 * np.append(busy, busy[-1]) / timeline.workers
         share.fill_between(
             edges / length, below, above, step="post", color=colour, linewidth=0, rasterized=True
         )
         below = above
-        entries.append(("failed" if kind is None else plain(kind, 24), Patch(color=colour)))
+        entries.append((plain(kind[0], 24), Patch(color=colour)))
     if any(span.trial.status == "running" for span in timeline.spans):
         entries.append(("pale: still running", Patch(color=style.GREY, alpha=0.35)))
     limits = 0, timeline.seconds / length

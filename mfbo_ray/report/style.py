@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,16 @@ from numpy.typing import ArrayLike
 
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.formatting import printable
+from mfbo_ray.problem.trial import Trial
+from mfbo_ray.problem.variables import Array
 
 #: Okabe and Ito's colours, which the colour-blind can tell apart.
 COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7a6a00", "#555555"]
 INK, GREY, FAINT, BAD = "#1f2933", "#616e7c", "#9aa5b1", "#c62828"
-_OUTLIER_RANGES = 1000  # A value this many ranges beyond the others is left off the scale.
+# Left off the scale are values after a gap of so many ranges of the others, if they are under this share,
+_GAP, _GAP_SHARE = 20, 0.4
+# and values that lie so many ranges beyond all but this share at each end.
+_FENCE, _FENCE_SHARE = 3, 0.1
 
 
 def plain(text: object, most: int = 40) -> str:
@@ -82,22 +87,37 @@ def star(panel: Axes, x: float, y: float) -> Any:
     return mark
 
 
-def frame(panel: Axes, axis: str, values: ArrayLike, shown: ArrayLike = ()) -> None:
-    """Set an axis's limits so that an outlier or two among `values` do not flatten the rest.
+def link(panel: Axes, trials: Sequence[Trial], x: ArrayLike, y: ArrayLike, until: ArrayLike = ()) -> None:
+    """Note where trials are drawn, so that a click there on a page opens one. A bar reaches `until`."""
+    ends = until if np.size(until) else x
+    links(panel).append(np.column_stack(np.broadcast_arrays(x, ends, y, [t.id for t in trials])))
 
-    A penalty such as 1e10 is one. `shown` stays in view.
-    """
-    values = np.asarray(values, dtype=float)
-    kept = np.unique(values)
-    for _ in ("top", "bottom"):
-        for cut in (len(kept) - 2, len(kept) - 1):
-            if cut > 2 and kept[cut] - kept[cut - 1] > _OUTLIER_RANGES * (kept[cut - 1] - kept[0]):
-                kept = kept[:cut]
-                break
-        kept = -kept[::-1]
-    kept = np.append(kept, shown)
-    if len(values) and (hidden := ((values < np.nanmin(kept)) | (values > np.nanmax(kept))).sum()):
-        low, high = np.nanmin(kept), np.nanmax(kept)
+
+def links(panel: Axes) -> list[Array]:
+    """What `link` has noted, in rows of the left end, the right end, the height and the trial's id."""
+    return vars(panel).setdefault("trial_links", [])
+
+
+def extent(values: ArrayLike) -> tuple[float, float]:
+    """The least and the greatest of the values without their outliers, such as a penalty of 1e10."""
+    kept = np.unique(np.asarray(values, dtype=float))
+    kept = kept[np.isfinite(kept)]
+    for _ in ("top", "bottom") * 2:  # An outlier at one end hides those at the other.
+        cuts = np.arange(max(int(np.ceil(len(kept) * (1 - _GAP_SHARE))), 3), len(kept))
+        gaps = cuts[(kept[cuts] - kept[cuts - 1]) / _GAP > kept[cuts - 1] - kept[:1]]
+        kept = -kept[: gaps[0] if len(gaps) else None][::-1]
+    if len(kept) > 5:
+        ends = int(np.ceil(len(kept) * _FENCE_SHARE))
+        low, high = kept[ends], kept[-1 - ends]
+        kept = kept[abs(kept - (low / 2 + high / 2)) / (_FENCE + 0.5) <= high - low]
+    return (float(kept[0]), float(kept[-1])) if len(kept) else (0.0, 1.0)
+
+
+def frame(panel: Axes, axis: str, values: ArrayLike, shown: ArrayLike = ()) -> None:
+    """Set an axis's limits so that outliers among `values` do not flatten the rest. `shown` stays in view."""
+    values, kept = np.asarray(values, dtype=float), np.append(extent(values), shown)
+    low, high = np.nanmin(kept), np.nanmax(kept)
+    if hidden := ((values < low) | (values > high)).sum():
         panel.set(**{f"{axis}lim": (low - 0.08 * (high - low), high + 0.08 * (high - low))})
         note, side = (
             (f"{hidden} off the horizontal scale", "right")
@@ -105,6 +125,10 @@ def frame(panel: Axes, axis: str, values: ArrayLike, shown: ArrayLike = ()) -> N
             else (f"{hidden} off the scale", "left")
         )
         panel.set_title(note, loc=side, size=8, color=GREY)  # type: ignore[arg-type]
+
+
+def percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.095 else f"{share:.1%}"
 
 
 def fidelity_colours(problem: Problem) -> dict[str, str]:

@@ -3,39 +3,33 @@
 import heapq
 import time
 from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from mfbo_ray.problem.result import Result
 from mfbo_ray.problem.trial import Trial
-from mfbo_ray.storage.journal import Event
+from mfbo_ray.storage.event_times import EventTimes
 
 
-def without_pauses(result: Result, events: Sequence[Event], running: bool) -> Result:
-    """The result with the pauses between sessions taken out of its trials' times, by the journal's `events`.
+def without_pauses(result: Result, times: EventTimes, running: bool) -> Result:
+    """The result with the pauses between sessions taken out of its trials' times.
 
     While it is `running`, trials that have not ended reach from their dispatch to now.
     """
     sessions: defaultdict[int, list[Trial]] = defaultdict(list)
-    latest, session, skew = {}, 0, 0.0
-    for entry in events:
-        session += entry["event"] == "session"
-        if entry["event"] == "trial":
-            latest[entry["id"]] = session, entry["time"]
-            # The trials' clock may be another machine's, or a simulated one.
-            skew = entry["finished"] - entry["time"] if "finished" in entry else skew
     for trial in result.trials:
-        number, written = latest[trial.id]
-        if running and trial.status == "running" and number == session:
-            sessions[number].append(replace(trial, started=written + skew, finished=time.time() + skew))
+        number = times.period_of[trial.id]
+        if running and trial.status == "running" and number == len(times.periods) - 1:
+            started, now = times.dispatched[trial.id] + times.skew, time.time() + times.skew
+            sessions[number].append(replace(trial, started=started, finished=max(now, started)))
         elif trial.started is not None and trial.finished is not None:
             sessions[number].append(trial)
     moved: dict[int, Trial] = {}
-    end = 0.0
+    end = None
     for _, trials in sorted(sessions.items()):
-        shift = end - min(trial.started or 0 for trial in trials)
+        shift = 0 if end is None else end - min(trial.started or 0 for trial in trials)
         for t in trials:
-            moved[t.id] = replace(t, started=(t.started or 0) + shift, finished=(t.finished or 0) + shift)
+            started, finished = (t.started or 0) + shift, (t.finished or 0) + shift
+            moved[t.id] = replace(t, started=started, finished=finished) if shift else t
         end = shift + max(trial.finished or 0 for trial in trials)
     return replace(result, trials=[moved.get(trial.id, trial) for trial in result.trials])
 
@@ -98,8 +92,3 @@ def time_unit(seconds: float) -> tuple[str, float]:
     """The name of the unit that suits times up to `seconds`, and its length in seconds."""
     units = [("days", 86400.0), ("hours", 3600.0), ("minutes", 60.0)]
     return next((unit for unit in units if seconds >= 3 * unit[1]), ("seconds", 1.0))
-
-
-def duration(seconds: float) -> str:
-    unit, length = time_unit(seconds)
-    return f"{seconds / length:.3g} {unit}"

@@ -1,18 +1,14 @@
-"""The report's tables of trials: failures by reason, spending by fidelity, and every trial."""
+"""The report's tables of trials: failures by reason, and spending by fidelity."""
 
 import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from typing import Any
 
-from mfbo_ray.problem.fidelities import label
-from mfbo_ray.problem.formatting import cells_of
 from mfbo_ray.problem.result import Result
 from mfbo_ray.problem.trial import ADDED, Trial
-from mfbo_ray.problem.trial_table import label_titles
 from mfbo_ray.tracking.schema import shorten
 
-_CELLS = 600_000  # Of inputs and further outputs. More would make the page slow to open.
 _LONGEST_REASON = 240
 # An exit code or a signal names a cause. Other numbers tell one case of it from the next.
 _NUMBER = re.compile(
@@ -78,47 +74,3 @@ def spending(result: Result) -> list[dict[str, Any]]:
         }
         for name, trials in groups.items()
     ]
-
-
-def trial_table(result: Result) -> dict[str, Any]:
-    """The table of all trials, for the page's script.
-
-    It holds `columns`, `rows`, the ids that are `marked`, and the number of columns `left_out`.
-    """
-    problem, trials = result.problem, result.trials
-    inputs = [*label_titles(problem).values(), *problem.space.variables]
-    numbers, designs = [t.numbers for t in trials], [cells_of(problem, t.x, None) for t in trials]
-    further = list(dict.fromkeys(n for own in numbers for n in own if n not in problem.outputs))
-    room, width = max(_CELLS // max(len(trials), 1), 10), len(inputs) + len(further)
-    inputs = inputs[:room]
-    outputs, further = problem.outputs, further[: room - len(inputs)]
-    columns: list[tuple[str, list[Any]]] = [
-        ("trial", [trial.id for trial in trials]),
-        ("status", [_status(result, trial) for trial in trials]),
-        ("fidelity", [label(trial.fidelity) for trial in trials]),
-        *((name, [own.get(name) for own in numbers]) for name in outputs),
-        *((name, [x.get(name) for x in designs]) for name in inputs),
-        *((name, [own.get(name) for own in numbers]) for name in further),
-        *((f"trial.{n}", [getattr(t, n) for t in trials]) for n in ("cost", "seconds", "origin", "node")),
-        ("trial.error", [reason_of(trial) if trial.error else None for trial in trials]),
-    ]
-    columns[3:] = [(name, cells) for name, cells in columns[3:] if any(cell is not None for cell in cells)]
-    return {
-        "columns": [name for name, _ in columns],
-        "rows": list(zip(*([_cell(cell) for cell in cells] for _, cells in columns), strict=True)),
-        "marked": [trial.id for trial in result.pareto],
-        "left_out": width - len(inputs) - len(further),
-    }
-
-
-def _status(result: Result, trial: Trial) -> str:
-    broken = trial.status == "done" and any(
-        name in trial.numbers and not limit.allows(trial.numbers[name])
-        for name, limit in result.problem.constraints.items()
-    )
-    return "infeasible" if broken else trial.status
-
-
-def _cell(value: Any) -> Any:
-    """Round a float to ten digits, which keep the order of results that have all but converged."""
-    return float(f"{value:.10g}") if isinstance(value, float) else value

@@ -24,6 +24,7 @@ class EventTimes:
         self.period_of: dict[int, int] = {}
         #: How far the trials' own clock is ahead. It may be another machine's, or a simulated one.
         self.skew = 0.0
+        self._skewed = 0
 
     def record(self, entry: Event) -> None:
         """Take in one event. One that changes a finished trial is no work, and leaves the times alone."""
@@ -47,5 +48,7 @@ class EventTimes:
             return False
         self.period_of[number] = len(self.periods) - 1
         if entry.get("finished") is not None:
-            self.skew = entry["finished"] - entry["time"]
+            # A result reaches the journal late, so the quickest of a session's is nearest the truth.
+            skew, known = entry["finished"] - entry["time"], self._skewed == len(self.periods)
+            self.skew, self._skewed = max(self.skew, skew) if known else skew, len(self.periods)
         return True

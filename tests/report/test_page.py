@@ -1,14 +1,13 @@
 """The report in a real browser, which is offline."""
 
 import base64
-import shutil
+import re
 from xml.etree import ElementTree
 
 import pytest
 import scipy.stats
-from playwright.sync_api import sync_playwright
 from sampled import sampled
-from support import bowl, square
+from support import LEVELS, bowl, cube, square
 
 from mfbo_ray import (
     Categorical,
@@ -28,12 +27,6 @@ from mfbo_ray.storage import folder
 
 MARKUP = "</script><img src=x onerror=alert(1)>{{7*7}}"
 FORMULA = r"_$\bad{$ 翼 <b>"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"))
 
 
 @pytest.fixture
@@ -85,13 +78,13 @@ def test_it_leads_with_the_answer_and_users_text_stays_text(tmp_path, visit, rec
     assert not [warning for warning in recwarn if "Glyph" in str(warning.message)]
     assert page.locator("h1").text_content() == problem.name and page.title().startswith(problem.name)
     assert page.locator("section").evaluate_all("(all) => all.map((section) => section.id)") == [
-        *("answer", "progress", "workers", "fidelities", "slices", "importance", "validation"),
-        *("constraints", "failures", "trials"),
+        *("answer", "progress", "workers", "parallel", "constraints", "contour", "limits", "fidelities"),
+        *("slices", "importance", "validation", "failures", "trials"),
     ]
     best, cost, state = page.locator(".card").all_inner_texts()
     assert f"{result.best.value:.6g}" in best and f"Trial {result.best.id}," in best
     assert "16.5 of 31" in cost and "The budget is spent" in state
-    assert page.locator("img").count() == 12 and not page.locator(".lack, u, img[src=x]").count()
+    assert page.locator("img").count() == 15 and not page.locator(".lack, u, img[src=x]").count()
     span = max(trial.finished for trial in result.trials) - result.trials[0].started
     assert f"Utilization {1650 / 2 / span:.0%}" in page.locator("#workers").inner_text()
     assert FORMULA in drawn_text(page, "workers") & drawn_text(page, "importance")
@@ -100,6 +93,32 @@ def test_it_leads_with_the_answer_and_users_text_stays_text(tmp_path, visit, rec
     assert page.locator("#failures td").first.inner_text() == str(len(failed)) and len(failed) > 1
     assert "onerror=alert" in page.locator("#failures summary").inner_text()
     assert {MARKUP, FORMULA} <= set(page.locator("#table th").all_text_contents()) & set(column(page, 2))
+
+
+def test_a_click_on_a_mark_or_a_row_opens_the_trial_and_a_menu_changes_the_contour(tmp_path, visit):
+    def evaluate(x, fidelity):
+        if x["x0"] > 0.9:
+            raise RuntimeError(f"Diverged\n{MARKUP}")
+        return {"value": x["x0"] + 2 * x["x1"] + 3 * x["x2"], "stress": 1 - x["x2"]}
+
+    result = sampled(tmp_path, Problem(cube(4), LEVELS, evaluate, constraints={"stress": Limit(max=0.5)}), 30)
+    page, best = visit(write_report(result)), result.best
+    image = page.locator("#constraints img")
+    # The star is found in the drawing itself, whose units are three quarters of a pixel.
+    drawing = base64.b64decode(image.get_attribute("src").partition(",")[2]).decode()
+    x, y = map(float, re.search(r'<use [^>]* x="(\S+)" y="(\S+)" style="fill: #1f2933', drawing).groups())
+    image.click(position={"x": x / 0.75, "y": y / 0.75})
+    assert page.locator("#details h2").inner_text() == f"Trial {best.id} at high: done"
+    assert f"stress (at most 0.5)\t{best.outputs['stress']:.6g}" in page.locator("#details").inner_text()
+    page.keyboard.press("Escape")
+    page.select_option("#status", "failed")
+    page.locator("#table td").first.click()
+    assert page.locator("#details pre").inner_text() == f"Diverged\n{MARKUP}"
+    page.get_by_role("button", name="Close").click()
+    shown = page.locator("#contour img:visible")
+    assert shown.get_attribute("alt") == "Contour over x2 and x1"
+    page.select_option("#across", label="x0")
+    assert shown.get_attribute("alt") == "Contour over x1 and x0"
 
 
 def test_twenty_thousand_trials_sort_filter_and_page(tmp_path, visit):

@@ -11,10 +11,11 @@ from support import LEVELS, bowl, square
 
 from mfbo_ray import InputError, Limit, Problem, Real, Result, Trial
 from mfbo_ray.analysis.fitted import Fitted
-from mfbo_ray.report import plots, trial_tables
+from mfbo_ray.report import plots, style, trial_tables
 from mfbo_ray.report.timeline import Timeline, without_pauses
 from mfbo_ray.storage.campaign_state import trial_event
 from mfbo_ray.storage.convergence import best_so_far
+from mfbo_ray.storage.event_times import EventTimes
 
 
 def trial(number, started=None, finished=None, **more):
@@ -91,6 +92,19 @@ def test_a_penalty_does_not_flatten_the_progress():
     assert panel.get_ylim()[1] < 6 and panel.get_title("left") == "1 off the scale"
 
 
+@pytest.mark.parametrize(
+    ("values", "kept"),
+    [
+        ([6.5, 1.43, 1.07, 0.97, 0.93, 0.91, 0.9, 0.89, 0.888, 0.76], (0.76, 1.43)),
+        ([1, 2, 3, 4, 5, 6, 7, 3e5, 2e6, 8e6, -4e9, np.nan], (1, 7)),
+        ([3, 2.6, 2.3, 1.6, 1.1, 0.96, 0.86, 0.84, 0.83, 0.826], (0.826, 3)),
+        ([1, 2, 1e9], (1, 1e9)),
+    ],
+)
+def test_a_scale_leaves_out_outliers_and_nothing_else(values, kept):
+    assert style.extent(values) == kept
+
+
 def test_utilization_leaves_out_pauses_and_counts_running_trials():
     now = time.time()
     first = [trial(0, 1000, 1010), trial(1, 1000, 1004, fidelity="low"), trial(2, 1006, 1010)]
@@ -102,14 +116,26 @@ def test_utilization_leaves_out_pauses_and_counts_running_trials():
     ]
     events += [trial_event(second[1]) | {"time": now - 10}, trial_event(second[0]) | {"time": now - 5}]
     result = Result(square(), [*first, *second, trial(5, origin="data")], 9)
-    events.append(trial_event(result.trials[-1]))
-    killed = Timeline.of(without_pauses(result, events, running=False), workers=4)
+    times = EventTimes()
+    for entry in [*events, trial_event(result.trials[-1])]:
+        times.record({"time": 0} | entry)
+    times.record(trial_event(first[0], revised=True))
+    killed = Timeline.of(without_pauses(result, times, running=False), workers=4)
     assert (killed.lanes, killed.seconds, killed.utilization) == pytest.approx((2, 15, 23 / 60))
     assert [(span.trial.id, span.lane) for span in killed.spans] == [(1, 0), (0, 1), (2, 0), (3, 0)]
-    live = Timeline.of(without_pauses(result, events, running=True)).spans[-1]
+    live = Timeline.of(without_pauses(result, times, running=True)).spans[-1]
     assert (live.trial.id, live.start) == pytest.approx((4, 10), abs=1e-3) and live.end >= 20
     busy = plots.plot_timeline(replace(result, trials=first)).axes[1].collections[-1].get_paths()[0].vertices
     assert busy[(busy[:, 0] > 4.2) & (busy[:, 0] < 5.8), 1].max() == pytest.approx(50)
+
+
+def test_a_result_that_reached_the_journal_late_adds_no_worker():
+    now, times = time.time(), EventTimes()
+    trials = [trial(0, now - 9, now - 5), trial(1, status="running"), trial(2, now - 9, now - 4)]
+    times.record({"event": "session", "time": now - 10})
+    for each, written in zip(trials, (now - 4.99, now - 4.98, now - 3), strict=True):
+        times.record(trial_event(each) | {"time": written})
+    assert Timeline.of(without_pauses(Result(square(), trials, 9), times, running=True)).lanes == 2
 
 
 def test_failures_are_grouped_by_cause_and_not_by_their_numbers():
