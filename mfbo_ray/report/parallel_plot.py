@@ -28,7 +28,7 @@ _BEYOND = 0.06  # How far past an axis's end a value off its scale is drawn.
 def plot_parallel_coordinates(result: Result, variables: Sequence[str] | None = None) -> Figure:
     """Plot each run of the target as a line across its variables, limited outputs and objectives.
 
-    Better runs are darker, and infeasible ones grey. Of many runs, it draws the best 100 and up to 300 others.
+    Better runs are darker, and infeasible ones grey. Of many runs, it draws the best 100, and a sample.
 
     Args:
         result: The campaign's result.
