@@ -123,7 +123,8 @@ def design_to_promote(state: RegionState, belief: Belief, chosen: Array) -> Arra
         return None
     if belief.with_incumbent(at_level(tensor(chosen[None]), belief.target)).incumbent != belief.incumbent:
         return None
-    rows = np.flatnonzero(dataset.given[:, 0] & (dataset.points[:, -1] == level))
+    within = history.problem.space.within(dataset.points[:, :-1])
+    rows = np.flatnonzero(dataset.given[:, 0] & (dataset.points[:, -1] == level) & within)
     ranked = dataset.points[rows[np.argsort(dataset.values[rows, 0], kind="stable")[:_PROMOTABLE]], :-1]
     for point in belief.likely_feasible(at_level(tensor(ranked), belief.target)).numpy():
         if history.open_levels(history.problem.space.decode(point[:-1]), [belief.target]):
@@ -221,7 +222,8 @@ class CorrelationTest:
         )
         most = int(np.clip(affordable, _PAIRS - 4 * hasty, _MOST_PAIRS))
         pairs = np.array([pair for pair in partners.items() if pair[1] is not None][:most])
-        self._unpaired = [dataset.points[row, :-1] for row, other in partners.items() if other is None]
+        alone = dataset.points[[row for row, other in partners.items() if other is None], :-1]
+        self._unpaired = list(alone[history.problem.space.within(alone)])
         if any(
             _correlated(dataset.simulated[pairs[:count]], hasty) for count in range(_FIRST, len(pairs) + 1)
         ):

@@ -60,7 +60,9 @@ class ResumableOptimizer(Optimizer):
         steered: dict[str, Any] = {name: campaign.settings.get(name) for name in STEERED}
         self.settings = replace(self.settings, **steered)
         self._start(campaign.states, **_limits(self.settings))
-        self._queue = list(campaign.queue)
+        self._queue = [entry for entry in campaign.queue if self.problem.allows(entry.x)]
+        if len(self._queue) < len(campaign.queue):  # A command has only the journal, which holds no function.
+            self.problem.warn_once("queue", "A queued design breaks a known constraint, and does not run.")
 
     def change(self, settings: Settings) -> None:
         """Go on with other values of the settings that can be steered."""

@@ -3,6 +3,7 @@
 A running campaign's coordinator and a command on a stopped one both come here.
 """
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -36,9 +37,11 @@ def carry_out(optimizer: ResumableOptimizer, request: Request) -> list[Event]:
     The line with the request's id comes last. If a kill tears it off, the request is carried out again, and
     that changes none of the trials a second time.
     """
-    if request.command not in _COMMANDS:
-        raise unknown("steering command", request.command, _COMMANDS)
-    effect = _COMMANDS[request.command](optimizer, **request.arguments)
+    try:
+        inspect.signature(command := _COMMANDS[request.command]).bind(optimizer, **request.arguments)
+    except (KeyError, TypeError):
+        raise InputError("the campaign runs another release of mfbo-ray. Steer it with that one.") from None
+    effect = command(optimizer, **request.arguments)
     lines = [trial_event(trial, revised=effect.revises) for trial in effect.trials]
     return [*lines, steer_event(effect.text, request=request.id, **effect.fields)]
 

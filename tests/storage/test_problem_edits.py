@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from support import bowl, drive, journaled, square
 
-from mfbo_ray import Categorical, Command, Fidelity, InputError, Limit, Ordinal, Problem, Real, load
+from mfbo_ray import Categorical, Command, Fidelity, InputError, Limit, Ordinal, Problem, Real, Strategy, load
 from mfbo_ray.runtime import offline_ask_tell, steering_client
 from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
 from mfbo_ray.storage import folder
@@ -139,3 +140,26 @@ def test_a_command_may_change_only_to_pass_a_new_variable_on(tmp_path):
     assert folder.check_problem(campaign, stated("--mesh", "8", "--b", "{b:.3f}", b=b))
     with pytest.raises(InputError, match="the command of"):
         folder.check_problem(campaign, stated("--b", "{b}", "--mesh", "9", b=b))
+
+
+@pytest.mark.parametrize("search", ["auto", "turbo"])
+def test_no_search_proposes_outside_narrower_bounds(tmp_path, search, caplog):
+    wide = square(
+        lambda x, f: {"value": bowl(x, f), "sum": x["a"] + x["b"]}, constraints={"sum": Limit(min=0.9)}
+    )
+    journaled(tmp_path, wide, budget=5)
+    narrow = replace(wide, variables={"a": Real(0.5, 0.9), "b": Real(0.1, 0.6, step=0.05)})
+    settings = Settings(budget=10)
+    optimizer = ResumableOptimizer(narrow, Strategy(search=search), settings)
+    optimizer.restore(campaign := folder.begin(tmp_path, narrow, settings, []))
+    result = drive(optimizer, workers=2)
+    new = result.trials[len(campaign.trials) :]
+    assert len(new) > 4 and all(
+        0.5 <= t.x["a"] <= 0.9 and round(t.x["b"] * 20, 9) in range(2, 13) for t in new
+    )
+    assert (
+        result.best.x
+        == result.estimate.x | {"a": result.best.x["a"]}
+        == {"a": pytest.approx(0.5, abs=0.02), "b": 0.6}
+    )
+    assert "stands in" not in caplog.text
