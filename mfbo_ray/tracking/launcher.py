@@ -24,6 +24,8 @@ logger = logging.getLogger(__name__)
 REPORT = "report.html"
 #: The final catch-up gives up after this many seconds without progress.
 PATIENCE = 30.0
+#: It waits this many times as long for the first report, which follows MLflow's import and a new database.
+_START_FACTOR = 5
 #: In the campaign's folder: how much of the journal a store had when it was last level with it.
 _SYNCED = ".synced"
 
@@ -114,8 +116,7 @@ class SyncProcess:
         self._error: str | None = None
         #: The store has every trial; and then, the report has been seen to as well.
         self._synced = self._done = False
-        #: The last report was of a fault that no waiting mends.
-        self._refused = False
+        self._patience = _START_FACTOR * PATIENCE
         self._progressed = time.monotonic()
         self._start()
 
@@ -132,9 +133,7 @@ class SyncProcess:
         """
         self._progressed, told = time.monotonic(), None
         mark = _sync_mark(self._campaign, self._location.uri)
-        while not self._done and time.monotonic() - self._progressed < PATIENCE and tick(self.left):
-            if self._refused:
-                break
+        while not self._done and time.monotonic() - self._progressed < self._patience and tick(self.left):
             self.keep_alive()
             if told is not self._process:
                 told = self._process
@@ -180,10 +179,11 @@ class SyncProcess:
                     self._handle_report(json.loads(line))
 
     def _handle_report(self, report: dict[str, Any]) -> None:
-        self._refused = report.get("error", "").startswith(OTHER_VERSION)
+        lasting = report.get("error", "").startswith(OTHER_VERSION)
+        self._patience = 0 if lasting else PATIENCE
         if "error" in report:
             if self._error is None:
-                outlook = "Trials go on without it" if self._refused else "Trials go on, and it will catch up"
+                outlook = "Trials go on without it" if lasting else "Trials go on, and it will catch up"
                 logger.warning("MLflow at %s is failing (%s). %s.", self._store, report["error"], outlook)
             self._error = report["error"]
         elif "left" in report:

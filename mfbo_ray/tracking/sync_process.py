@@ -81,7 +81,6 @@ def _follow(directory: Path, config: dict[str, Any], over: threading.Event) -> N
     mirror = MlflowSync(Campaign.open(directory), Destination(**config))
     scanned = had_error = rechecked = False
     pause, curves_at = _POLL, 0.0
-    _report(progress=True)
     while True:
         try:
             if over.is_set() and not mirror.over:
@@ -90,6 +89,7 @@ def _follow(directory: Path, config: dict[str, Any], over: threading.Event) -> N
             mirror.queue |= {e["id"]: None for e in mirror.campaign.refresh() if e["event"] == "trial"}
             if not scanned:
                 mirror.destination.prepare()
+                _report(progress=not had_error)
                 for _ in mirror.scan_store():
                     _report(progress=not had_error)
                 scanned = True
@@ -134,12 +134,14 @@ def main() -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     logging.disable()
     warnings.simplefilter("ignore")
-    if "attach" in config:
-        _attach(directory, Path(config.pop("attach")), config, over)
-    else:
-        with hold(directory, "mirror", timeout=-1):
-            _report(progress=True)  # The lease of one that was killed on another node has taken its time.
-            _follow(directory, config, over)
+    try:
+        if "attach" in config:
+            _attach(directory, Path(config.pop("attach")), config, over)
+        else:
+            with hold(directory, "mirror", timeout=-1):
+                _follow(directory, config, over)
+    except Exception as error:  # Such as an MLflow that cannot be imported. Nobody reads a traceback here.
+        _report(error=explain(error, config["uri"]))
     os._exit(0)
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import http.client
 import http.server
+import os
 import shutil
 import sqlite3
 import threading
@@ -122,6 +123,23 @@ def test_a_database_of_another_mlflow_is_not_said_to_catch_up(tmp_path, store, c
         database.execute("UPDATE alembic_version SET version_num = 'f00d'")
     assert not sync(result.directory, store)
     assert "another version of MLflow" in caplog.text and "will catch up" not in caplog.text
+
+
+def test_an_mlflow_that_cannot_be_imported_is_named(tmp_path, store, monkeypatch, caplog):
+    result = journaled(tmp_path / "run", square(), 2)
+    (tmp_path / "mlflow.py").write_text("import a_missing_part")
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")]))
+    with contextlib.closing(launcher.SyncProcess(Campaign.open(result.directory), store)):
+        until(lambda: "No module named 'a_missing_part'" in caplog.text)
+
+
+@pytest.mark.slow
+def test_a_slow_import_of_mlflow_is_waited_for(tmp_path, store, monkeypatch):
+    result = journaled(tmp_path / "run", square(), 2)
+    (tmp_path / "sitecustomize.py").write_text("import time; time.sleep(11)")
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")]))
+    monkeypatch.setattr(launcher, "PATIENCE", 10)
+    assert sync(result.directory, store)
 
 
 class Proxy(http.server.BaseHTTPRequestHandler):
