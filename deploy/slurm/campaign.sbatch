@@ -4,7 +4,7 @@
 #     sbatch --nodes 4 --cpus-per-task 32 --time 12:00:00 campaign.sbatch wing.toml runs/wing [--budget 500 ...]
 #
 # Submit it from an environment in which `mfbo-ray` and `ray` are on the PATH of every node. The
-# campaign's folder must outlive the job. Keep GRACE well below the lead time of --signal.
+# campaign's folder must outlive the job. Keep GRACE at least 90 s below the lead time of --signal.
 #
 #SBATCH --job-name=mfbo-ray
 #SBATCH --ntasks-per-node=1
@@ -20,6 +20,7 @@ cpus=${SLURM_CPUS_PER_TASK:-$SLURM_CPUS_ON_NODE}
 mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
 
 # A token for this job alone. It travels in the environment, never in arguments or files.
+# Ray before 2.52 ignores it, and lets in whoever can reach the nodes.
 RAY_AUTH_TOKEN=$(python3 -c 'import secrets; print(secrets.token_hex(32))')
 export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
 
@@ -52,7 +53,9 @@ fi
 mfbo-ray run "$problem" --dir "$directory" --address "$address" --grace "$grace" "$@" &
 campaign=$!
 time_is_up=false
-trap 'time_is_up=true; kill -TERM "$campaign"' USR1
+# The second request comes when the trials have had their grace. It cuts short only the wait for MLflow,
+# which could outlast the job. The next session catches up.
+trap 'time_is_up=true; (kill -TERM "$campaign" && sleep $((${grace%.*} + 30)) && kill -TERM "$campaign") 2>/dev/null &' USR1
 
 # A trap interrupts `wait`, so wait until the campaign has really ended.
 status=0

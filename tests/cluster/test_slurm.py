@@ -1,12 +1,16 @@
 """deploy/slurm/campaign.sbatch on a real Slurm of two nodes, in a network namespace of its own."""
 
+import json
 import os
+import re
 import socket
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+import pytest
 from support import (
     ROOT,
     assert_agrees_with_solver,
@@ -35,7 +39,8 @@ MpiDefault=none
 SlurmdParameters=config_overrides
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
 KillWait=3
-NodeName=one NodeHostname={host} NodeAddr=127.0.0.1 Port=17001 CPUs=1
+SelectType=select/cons_tres
+NodeName=one NodeHostname={host} NodeAddr=127.0.0.1 Port=17001 CPUs=4
 NodeName=two NodeHostname={host} NodeAddr=127.0.0.1 Port=17002 CPUs=1
 PartitionName=all Nodes=one,two Default=YES State=UP
 """
@@ -50,15 +55,52 @@ touch ready; wait
 """
 
 
-def test_the_job_drains_before_its_time_limit_requeues_and_resumes(store):
+class Slurm:
+    """Slurm's commands, on the daemons that `process` runs."""
+
+    def __init__(self, process, home, env):
+        self.process, self.home, self.env = process, home, env
+
+    def call(self, *args):
+        inside = ["nsenter", "--net", "--target", self.process.pid, *args]
+        options = {"cwd": self.home, "env": self.env, "capture_output": True, "text": True}
+        return subprocess.run(list(map(str, inside)), **options).stdout.strip()
+
+    def submit(self, file, nodes, cpus, *flags):
+        script = [ROOT / "deploy/slurm/campaign.sbatch", file, self.home / "run", *flags]
+        self.job = self.call("sbatch", "--parsable", "-N", nodes, "-c", cpus, "-t", 60, *script)
+
+    def state(self):
+        return self.call("scontrol", "show", "job", self.job)
+
+    def logs(self):
+        return "".join(file.read_text()[-3000:] for file in sorted(self.home.glob("slurm*.[lo][ou][gt]")))
+
+    def until(self, condition):
+        """Wait for something that the job must bring about before it ends."""
+
+        def met():
+            state = self.state()
+            assert condition() or re.search("JobState=(RUNNING|PENDING|COMPLETING)", state), (
+                state + self.logs()
+            )
+            return condition()
+
+        until(met, 240)
+
+    def run_out_of_time(self):
+        """With the limit this near, Slurm sends the script's signal at its next check."""
+        self.call("scontrol", "update", f"JobId={self.job}", "TimeLimit=5")
+        self.until(lambda: "Restarts=1" in self.state())
+
+
+@pytest.fixture
+def slurm():
     with tempfile.TemporaryDirectory(prefix="mfbo", dir="/tmp") as scratch:
         home = Path(scratch)
-        (home / "slurm.conf").write_text(
-            CONFIG.format(home=home, host=socket.gethostname().partition(".")[0])
-        )
-        (home / "ray_bootstrap_config.yaml").write_text(
-            "provider: {type: local}"
-        )  # Spares the metadata probe.
+        host = socket.gethostname().partition(".")[0]
+        (home / "slurm.conf").write_text(CONFIG.format(home=home, host=host))
+        (home / "ray_bootstrap_config.yaml").write_text("provider: {type: local}")  # No metadata probe.
         env = {
             **os.environ,
             "SLURM_CONF": str(home / "slurm.conf"),
@@ -73,56 +115,86 @@ def test_the_job_drains_before_its_time_limit_requeues_and_resumes(store):
         private = ["unshare", "--net", "--pid", "--fork", "--mount-proc", "sh", "-c", DAEMONS]
         with (
             (home / "slurm.log").open("w") as log,
-            background(private, cwd=home, env=env, stdout=log, stderr=log) as slurm,
+            background(private, cwd=home, env=env, stdout=log, stderr=log) as process,
         ):
+            slurm = Slurm(process, home, env)
+            until(lambda: (home / "ready").exists() and slurm.call("sinfo", "-h", "-o", "%D %t") == "2 idle")
+            yield slurm
 
-            def call(*args):
-                inside = ["nsenter", "--net", "--target", slurm.pid, *args]
-                return subprocess.run(
-                    list(map(str, inside)), cwd=home, env=env, capture_output=True, text=True
-                ).stdout
 
-            def starts():
-                return solver_record(home, "start")
+def test_the_job_drains_before_its_time_limit_requeues_and_resumes(slurm, store):
+    home = slurm.home
+    (home / "hold").touch()
+    slurm.submit(solver_campaign(home), 2, 1, "--budget", 4, "--tracking-uri", store)
+    slurm.until(lambda: len(solver_record(home, "start")) == 2)  # One on each node, as each has one CPU.
+    slurm.run_out_of_time()
+    assert events(home / "run", "end")[0]["stop_reason"] == "interrupted"
+    (home / "hold").unlink()
+    slurm.until(lambda: "JobState=PENDING" in slurm.state())
+    slurm.call("scontrol", "update", f"JobId={slurm.job}", "TimeLimit=60", "StartTime=now")
+    slurm.until(lambda: "JobState=COMPLETED" in slurm.state())
+    result = load(home / "run")
+    assert result.stop_reason == "budget" and assert_agrees_with_solver(home, result) == 0
+    assert_mirrored(store, result)
 
-            until(
-                lambda: (home / "ready").exists() and call("sinfo", "-h", "-o", "%D %t").strip() == "2 idle"
-            )
-            (home / "hold").touch()
-            script = [ROOT / "deploy/slurm/campaign.sbatch", solver_campaign(home), home / "run"]
-            job = call(
-                "sbatch",
-                "--parsable",
-                "-N",
-                2,
-                "-c",
-                1,
-                "-t",
-                60,
-                *script,
-                "--budget",
-                4,
-                "--tracking-uri",
-                store,
-            )
 
-            def both_started():
-                """One on each node, as each has one CPU."""
-                state = call("scontrol", "show", "job", job.strip())
-                logs = "".join(file.read_text()[-3000:] for file in sorted(home.glob("slurm*.[lo][ou][gt]")))
-                assert "JobState=RUNNING" in state or "JobState=PENDING" in state, state + logs
-                return len(starts()) == 2
+def test_the_requeue_does_not_wait_for_mlflow_to_catch_up(slurm, store):
+    """MLflow would need most of an hour for these rows."""
+    rows = np.random.default_rng(0).random((20_000, 2))
+    (slurm.home / "old.csv").write_text(
+        "a,b,fidelity,value\n" + "".join(f"{a},{b},low,{a}\n" for a, b in rows)
+    )
+    (slurm.home / "hold").touch()
+    slurm.submit(
+        solver_campaign(slurm.home), 1, 1, "--budget", 4, "--data", "old.csv", "--tracking-uri", store
+    )
+    slurm.until(lambda: solver_record(slurm.home, "start"))
+    slurm.run_out_of_time()
+    assert "trials are unsynced" in slurm.logs() and load(slurm.home / "run").stop_reason == "interrupted"
 
-            until(both_started, 240)
 
-            # With the limit this near, Slurm sends the script's signal at its next check.
-            call("scontrol", "update", f"JobId={job.strip()}", "TimeLimit=5")
-            until(lambda: "Restarts=1" in call("scontrol", "show", "job", job.strip()))
-            assert events(home / "run", "end")[0]["stop_reason"] == "interrupted"
-            (home / "hold").unlink()
-            until(lambda: "JobState=PENDING" in call("scontrol", "show", "job", job.strip()))
-            call("scontrol", "update", f"JobId={job.strip()}", "TimeLimit=60", "StartTime=now")
-            until(lambda: "JobState=COMPLETED" in call("scontrol", "show", "job", job.strip()))
-        result = load(home / "run")
-        assert result.stop_reason == "budget" and assert_agrees_with_solver(home, result) == 0
-        assert_mirrored(store, result)
+# A rank of a real MPI program. It waits for the ranks of the other trial, and they sum their numbers.
+RANK = """
+import ctypes, ctypes.util, json, os, sys, time
+from pathlib import Path
+
+mpi = ctypes.CDLL(ctypes.util.find_library("mpi"), ctypes.RTLD_GLOBAL)
+world, integer, add = (
+    ctypes.byref(ctypes.c_char.in_dll(mpi, f"ompi_mpi_{name}")) for name in ("comm_world", "int", "op_sum")
+)
+mpi.MPI_Init(None, None)
+home, rank, total = Path(sys.argv[1]), ctypes.c_int(), ctypes.c_int()
+mpi.MPI_Comm_rank(world, ctypes.byref(rank))
+while not (home / "go").exists():
+    core = int(Path("/proc/self/stat").read_text().split()[38])
+    seen = [core, sorted(os.sched_getaffinity(0)), os.environ["OMP_NUM_THREADS"]]
+    Path(f"{rank.value}").write_text(json.dumps(seen))
+    Path(f"{rank.value}").replace(home / f"rank-{sys.argv[2]}-{rank.value}")
+    time.sleep(0.05)
+mpi.MPI_Allreduce(ctypes.byref(ctypes.c_int(rank.value + 1)), ctypes.byref(total), 1, integer, add, world)
+mpi.MPI_Finalize()
+if not rank.value:
+    print(total.value)
+"""
+
+
+def test_two_mpi_trials_run_side_by_side_on_different_cores(slurm, store):
+    home = slurm.home
+    (home / "case").mkdir()
+    (home / "case/rank.py").write_text(RANK)
+    command = ["mpirun", "--allow-run-as-root", "-np", "{trial.cpus}", "python", "{here}/rank.py"]
+    (home / "case/mpi.toml").write_text(
+        f"command = {json.dumps([*command, str(home), '{trial.id}'])}\n"
+        '[variables]\na = { low = 0, high = 1 }\n[[fidelities]]\nname = "only"\ncost = 1\ncpus = 2\n'
+    )
+    slurm.submit(home / "case/mpi.toml", 1, 4, "--budget", 2, "--wait", "never", "--tracking-uri", store)
+
+    def ranks():
+        return [json.loads(file.read_text()) for file in sorted(home.glob("rank-*"))]
+
+    slurm.until(lambda: len(ranks()) == 4)
+    assert [rank[1:] for rank in ranks()] == [[sorted(os.sched_getaffinity(0)), "1"]] * 4
+    slurm.until(lambda: len({core for core, *_ in ranks()[::2]}) == 2)  # The first rank of each trial.
+    (home / "go").touch()
+    slurm.until(lambda: "JobState=COMPLETED" in slurm.state())
+    assert [trial.value for trial in load(home / "run").trials] == [1 + 2] * 2
