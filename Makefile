@@ -4,7 +4,7 @@ BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 export MLFLOW_DISABLE_TELEMETRY ?= true
 
-.PHONY: install demo lint test test-slow test-cluster bench-install
+.PHONY: install install-oldest demo lint test test-slow test-cluster bench-install
 
 install: .venv/installed
 
@@ -13,6 +13,17 @@ install: .venv/installed
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --disable-pip-version-check torch==2.13.0
 	$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+install-oldest: .venv/oldest/installed
+
+# The oldest Ray and MLflow that pyproject.toml allows. Whatever suits them in .venv, such as torch, is shared.
+.venv/oldest/installed: SITE := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
+.venv/oldest/installed: .venv/installed
+	$(BIN)/python -m venv --clear --without-pip $(@D)
+	echo "import site; site.addsitedir('$$($(BIN)/python $(SITE))')" >"$$($(@D)/bin/python $(SITE))/shared.pth"
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --no-warn-conflicts 'ray[default,client]' \
+		$$(sed -nE 's/^ *"(mlflow|ray)>=([0-9.]+),.*/\1==\2/p' pyproject.toml)
 	touch $@
 
 demo: install
@@ -33,7 +44,7 @@ test-slow: install
 	$(BIN)/pytest -q -m slow
 
 # Needs root, and the system packages that .ci/run installs.
-test-cluster: install
+test-cluster: install install-oldest
 	$(BIN)/pytest -q tests/cluster
 
 bench-install: install
