@@ -7,7 +7,7 @@ import sys
 from unittest.mock import Mock
 
 import pytest
-from support import events
+from support import assert_mirrored, events
 
 from mfbo_ray import InputError, load, load_problem, optimize
 from mfbo_ray.cli import run
@@ -42,9 +42,9 @@ def file(tmp_path):
 
 @pytest.fixture
 def mirror(monkeypatch):
+    """No MLflow, which is slow to start."""
     for module in (session, finished):
-        monkeypatch.setattr(module, "SyncProcess", mirror := Mock())
-    return mirror
+        monkeypatch.setattr(module, "SyncProcess", Mock())
 
 
 @pytest.fixture
@@ -76,10 +76,11 @@ assert not {{"torch", "ray", "mlflow"}} & set(sys.modules)
     assert [entry["event"] for entry in events(done)[len(before) :]] == ["session", "end"]
 
 
-def test_a_finished_campaign_lets_a_lagging_store_catch_up(done, file, mirror):
-    assert optimize(load_problem(file), directory=done) == load(done)
-    mirror.return_value.finish.assert_called_once()
-    assert not launcher.is_synced(finished.Campaign.open(done), None)
+def test_a_finished_campaign_lets_a_lagging_store_catch_up(done, file, store, monkeypatch):
+    monkeypatch.setattr(finished, "SyncProcess", launcher.SyncProcess)
+    assert optimize(load_problem(file), directory=done, tracking_uri=store) == load(done)
+    assert_mirrored(store, load(done))
+    assert launcher.is_synced(finished.Campaign.open(done), store)
 
 
 @pytest.mark.parametrize(

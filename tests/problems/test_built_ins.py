@@ -1,7 +1,7 @@
 import math
 import os
 import shutil
-from importlib.metadata import EntryPoint, entry_points
+import sys
 
 import numpy as np
 import pytest
@@ -170,8 +170,10 @@ def test_the_wing_has_its_optimum_where_slsqp_with_adjoints_ends():
     ] < 0
 
 
-def test_another_packages_problem_wins_over_a_built_in_of_its_name(monkeypatch):
-    theirs = EntryPoint("wing", "support:square", "mfbo_ray.problems")
-    ours = list(entry_points(group="mfbo_ray.problems"))
-    monkeypatch.setattr("mfbo_ray.config.problem_sources.entry_points", lambda group: [theirs, *ours])
+@pytest.mark.parametrize("first", [True, False])
+def test_another_packages_problem_wins_over_a_built_in_of_its_name(first, tmp_path, monkeypatch):
+    (package := tmp_path / "theirs-1.dist-info").mkdir()
+    (package / "METADATA").write_text("Name: theirs\nVersion: 1\n")
+    (package / "entry_points.txt").write_text("[mfbo_ray.problems]\nwing = support:square\n")
+    monkeypatch.setattr("sys.path", [str(tmp_path), *sys.path] if first else [*sys.path, str(tmp_path)])
     assert list(load_problem("wing").variables) == ["a", "b"]

@@ -1,20 +1,37 @@
-import contextlib
-from unittest.mock import Mock
+"""The embedded Ray's start, with faults in its real processes."""
+
+import subprocess
+import sys
 
 import pytest
 
-from mfbo_ray import CampaignError
+# The first raylet stands still, as it does on a cold network disk.
+PROGRAM = """
+import contextlib, signal, ray
+from ray._private import services
+from mfbo_ray import CampaignError, Fidelity
 from mfbo_ray.runtime.ray_backend import cluster
 
+start, raylets = services.start_raylet, []
 
-def test_a_start_that_times_out_is_tried_again_and_no_other(monkeypatch):
-    slow = CampaignError("The current node timed out during startup.")
-    for outcomes, calls in [
-        ([slow, contextlib.nullcontext()], 2),
-        ([slow] * 9, 3),
-        ([CampaignError("no")], 1),
-    ]:
-        monkeypatch.setattr(cluster, "embedded", start := Mock(side_effect=outcomes))
-        with contextlib.nullcontext() if calls == 2 else pytest.raises(CampaignError):
-            cluster._start_embedded(contextlib.ExitStack(), {})
-        assert start.call_count == calls
+def stalled(*args, **options):
+    raylets.append(start(*args, **options))
+    if len(raylets) == 1:
+        raylets[0].process.send_signal(signal.SIGSTOP)
+    return raylets[-1]
+
+services.start_raylet = stalled
+with cluster.connected(None, [Fidelity("only", 1)], 1):
+    print(ray.get(ray.remote(lambda: "ran").remote()), raylets[0].process.poll() is not None)
+try:
+    cluster._start_embedded(contextlib.ExitStack(), {"object_store_memory": 1})  # Ray refuses so little.
+except CampaignError as error:
+    print(error)
+"""
+
+
+@pytest.mark.slow
+def test_a_start_that_times_out_is_tried_again_and_no_other():
+    done = subprocess.run([sys.executable, "-c", PROGRAM], capture_output=True, text=True)
+    assert done.stdout.startswith("ran True\nthe embedded Ray did not start"), done.stdout + done.stderr
+    assert done.stderr.count("Trying again") == 1
