@@ -14,6 +14,7 @@ from benchmarks import (
     formulations,
     gradients,
     imports,
+    live_page,
     methods,
     peer_runs,
     regret,
@@ -75,6 +76,7 @@ for table in [
     gradients.gradient_speed,
     uncertainty.uncertainty,
     imports.imports,
+    live_page.live_page,
     surrogates.surrogates,
     surrogates.choosing,
 ]:
