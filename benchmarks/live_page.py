@@ -20,7 +20,18 @@ from mfbo_ray.storage.journal import JournalWriter
 from mfbo_ray.storage.settings import Settings
 
 _WORKERS, _ROUNDS = 64, 9
-_HEADER = ["Trials", "Start", "Table", "Plots", "Models", "New result: median", "worst", "Sort", "Details", "MB"]
+_HEADER = [
+    "Trials",
+    "Start",
+    "Table",
+    "Plots",
+    "Models",
+    "New result: median",
+    "worst",
+    "Sort",
+    "Details",
+    "MB",
+]
 
 
 def _trials() -> Iterator[Trial]:

@@ -168,7 +168,8 @@ def _nearest(result: Result) -> list[str]:
     lines = [f"No best design: no run of {label(problem.target.name)!r} has finished{limits}."]
     if nearest is None:
         return lines
-    forbidden = "" if problem.allows(nearest.x) else ", which breaks a known constraint"
+    fault = "breaks a known constraint" if problem.space.holds(nearest.x) else "lies outside the design space"
+    forbidden = "" if problem.allows(nearest.x) else f", which {fault}"
     lines += [f"Nearest to feasible: trial {nearest.id}{forbidden}", *_design(problem, nearest.x)]
     for name in problem.outputs:
         value, limit = nearest.numbers[name], problem.constraints.get(name)

@@ -7,6 +7,7 @@ import reprlib
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass
 from decimal import Decimal
+from functools import lru_cache
 from types import SimpleNamespace
 from typing import Any, Literal
 
@@ -85,6 +86,7 @@ class Trial:
         return Decimal(0) if free else exact(self.cost)
 
 
+@lru_cache(maxsize=256, typed=True)
 def exact(amount: float) -> Decimal:
     """A cost as the user wrote it."""
     return Decimal(repr(amount))

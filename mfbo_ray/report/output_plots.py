@@ -25,7 +25,7 @@ def plot_constraints(result: Result) -> Figure:
     Args:
         result: The result of a problem with constraints.
     """
-    problem, trials = result.problem, _at_target(result)
+    problem, trials = result.problem, at_target(result)
     if not problem.constraints:
         raise InputError("the problem has no constraints.")
     limits = sorted(
@@ -60,7 +60,7 @@ def plot_front(result: Result) -> Figure:
     Args:
         result: The result of a problem with two objectives or more.
     """
-    problem, trials, front = result.problem, _at_target(result), result.pareto
+    problem, trials, front = result.problem, at_target(result), result.pareto
     if len(problem.objectives) < 2:
         raise InputError("a Pareto front needs two objectives or more.")
     pairs = list(itertools.combinations(list(problem.objectives)[:OBJECTIVES], 2))
@@ -81,9 +81,12 @@ def _size(count: int) -> tuple[float, float]:
     return {1: (6.4, 4.0), 2: (5.4, 3.7)}.get(count, (3.7, 3.2))
 
 
-def _at_target(result: Result) -> list[Trial]:
+def at_target(result: Result) -> list[Trial]:
+    """`target_results`, or an error that says why there are none."""
     if trials := target_results(result):
         return trials
+    if any(t.status == "done" and t.fidelity == result.problem.target.name for t in result.trials):
+        raise InputError("no run of the target has given the output of every limit yet.")
     raise InputError("no run of the target has finished yet.")
 
 

@@ -12,7 +12,7 @@ from mfbo_ray.report.model_parts import ModelParts
 from mfbo_ray.report.pictures import run_parts
 from mfbo_ray.report.snapshot import Snapshot
 from mfbo_ray.report.templating import whole_page
-from mfbo_ray.report.text_parts import result_parts, time_parts
+from mfbo_ray.report.text_parts import remark_parts, result_parts, time_parts
 from mfbo_ray.report.trial_rows import TrialRows, full_errors
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
@@ -63,7 +63,7 @@ def write_report(
 
 def _render(snapshot: Snapshot, surrogate: Any) -> str:
     result = snapshot.result
-    parts = time_parts(snapshot) | result_parts(snapshot) | run_parts(snapshot)
+    parts = time_parts(snapshot) | result_parts(snapshot) | remark_parts(snapshot) | run_parts(snapshot)
     models, table = ModelParts(snapshot, surrogate), TrialRows(result)
     data = table.layout | {"rows": table.rows(result.trials), "errors": full_errors(result)}
     return whole_page(snapshot, parts | models.contours() | models.analyses(), data)

@@ -10,13 +10,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from mfbo_ray.analysis.relevance import target_results
 from mfbo_ray.problem.definition import Problem
-from mfbo_ray.problem.errors import InputError, unknown
+from mfbo_ray.problem.errors import unknown
 from mfbo_ray.problem.result import Result, is_verified
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.problem.variables import Array, to_unit
 from mfbo_ray.report import style
+from mfbo_ray.report.output_plots import at_target
 from mfbo_ray.report.style import plain
 
 #: The most that are drawn.
@@ -35,9 +35,7 @@ def plot_parallel_coordinates(result: Result, variables: Sequence[str] | None = 
         variables: The names of the variables that get an axis. The default is the ten on which the best runs
             agree most.
     """
-    problem, trials = result.problem, target_results(result)
-    if not trials:
-        raise InputError("no run of the target has finished yet.")
+    problem, trials = result.problem, at_target(result)
     if absent := [name for name in variables or () if name not in problem.space.variables]:
         raise unknown("variable", absent[0], problem.space.variables)
     sign, front = problem.sign(problem.objective), result.pareto

@@ -39,17 +39,21 @@ def logs_of(directory: Path, trial: int, size: int) -> list[Log]:
 
 
 def result_parts(snapshot: Snapshot) -> Parts:
-    """The parts that change only when the journal does."""
+    """The answer and the records, which change only when the journal does."""
     result = snapshot.result
     return render(
         snapshot,
-        *("header", "cards", "remarks", "answer", "records", "footer"),
+        *("header", "cards", "answer", "records", "footer"),
         front=result.pareto,
         run=result.best or result.nearest,
-        baseline=baseline_remark(result),
         spending=trial_tables.spending(result),
         failures=trial_tables.failures(result),
     )
+
+
+def remark_parts(snapshot: Snapshot) -> Parts:
+    """The cautions and the advice, which go through every result."""
+    return render(snapshot, "remarks", baseline=baseline_remark(snapshot.result))
 
 
 def time_parts(snapshot: Snapshot) -> Parts:

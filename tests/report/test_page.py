@@ -2,6 +2,7 @@
 
 import base64
 import re
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import pytest
@@ -24,6 +25,7 @@ from mfbo_ray import (
 from mfbo_ray.problem.result import Figure
 from mfbo_ray.report.page import write_report
 from mfbo_ray.storage import folder
+from mfbo_ray.storage.settings import Settings
 
 MARKUP = "</script><img src=x onerror=alert(1)>{{7*7}}"
 FORMULA = r"_$\bad{$ 翼 <b>"
@@ -176,6 +178,19 @@ def test_a_result_without_a_folder_or_a_feasible_design(tmp_path, visit):
     assert page.locator(".track i").evaluate_all("(all) => all.map((i) => i.style.left)") == ["25%", "100%"]
     answer = page.locator("#answer").inner_text()
     assert "None is feasible" in answer and "Trial 1 comes nearest" in answer and "off by 0.25" in answer
+
+
+def test_after_an_edit_old_results_may_lie_outside_the_bounds_or_lack_an_output(tmp_path, visit):
+    problem = square(lambda x, f: {"value": bowl(x, f)})
+    old = sampled(tmp_path, problem, 12).trials
+    variables = {"a": Real(0.5, 1), "b": Real(0, 1), "c": Real(0, 1, default=0)}
+    edited = replace(problem, variables=variables, constraints={"heat": Limit(max=1)})
+    folder.begin(tmp_path, edited, Settings(budget=20), [])
+    page = visit(write_report(tmp_path))
+    assert column(page, 1) == ["done" if trial.x["a"] >= 0.5 else "out of bounds" for trial in old]
+    assert "The limit on heat is new" in page.locator("#changes").inner_text()
+    assert "has given the output of every limit" in page.locator("#parallel .lack").inner_text()
+    assert "limits without a model here: 1" in drawn_text(page, "contour")
 
 
 def test_a_front_whose_cheap_fidelity_lacks_an_objective(tmp_path, visit):

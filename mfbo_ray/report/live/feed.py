@@ -10,16 +10,18 @@ from typing import Any
 from markupsafe import Markup
 
 from mfbo_ray.problem.errors import CampaignError, InputError
+from mfbo_ray.problem.result import Result
 from mfbo_ray.report.live.drawing import DrawingProcess
 from mfbo_ray.report.live.follower import Follower
 from mfbo_ray.report.snapshot import Snapshot
 from mfbo_ray.report.templating import Parts, whole_page
-from mfbo_ray.report.text_parts import logs_of, result_parts, time_parts
+from mfbo_ray.report.text_parts import logs_of, remark_parts, result_parts, time_parts
 from mfbo_ray.report.trial_rows import TrialRows
 from mfbo_ray.tracking.schema import shorten
 
 _FRESH = 0.5  # Seconds for which what was read counts as current.
 _REDRAW = 20.0  # Seconds after which the bars of running trials are drawn longer.
+_REMARKS_REST = 15  # The remarks are slow in a large campaign, and get one part in so many of the time.
 _PAIRS = 3  # The most contours that are kept drawn for readers, beside the first.
 _LOG = 16_000  # The bytes at the end of a log that a trial's details show.
 
@@ -48,7 +50,8 @@ class Feed:
         self._parts: dict[str, tuple[int, Markup]] = {}
         self._pairs: tuple[tuple[int, int], ...] = ()
         self._trouble: str | None = None
-        self._due = 0.0
+        self._due = self._remarks_due = 0.0
+        self._remarked: Result | None = None
         self._read(anew=True)
 
     def page(self) -> str:
@@ -77,13 +80,13 @@ class Feed:
         self._models.close()
 
     def _refresh(self) -> None:
-        if (began := time.monotonic()) >= self._due:
+        if time.monotonic() >= self._due:
             try:
                 self._read()
                 self._trouble = None
             except (CampaignError, InputError) as error:
                 self._trouble = f"This page is out of date: {error}"
-            self._due = time.monotonic() + max(_FRESH, time.monotonic() - began)
+            self._due = time.monotonic() + _FRESH
         if not self._trouble:
             snapshot, campaign = self._snapshot, self._follower.campaign
             beat = int(time.monotonic() / _REDRAW) if snapshot.timing.running else 0
@@ -108,6 +111,10 @@ class Feed:
                 self._results += any(t.status != "running" for t in changed) or bool(campaign.stop_reason)
             self._publish(result_parts(self._snapshot))
         self._publish(time_parts(self._snapshot))
+        if self._remarked is not self._snapshot.result and (began := time.monotonic()) >= self._remarks_due:
+            self._publish(remark_parts(self._snapshot))
+            self._remarked = self._snapshot.result
+            self._remarks_due = began + _REMARKS_REST * (time.monotonic() - began)
 
     def _lay_out(self) -> None:
         """Make the table anew, with the columns that the trials now need."""
