@@ -1,9 +1,11 @@
 """The tables that a problem is stated with: its candidates, and the values that an output should match."""
 
 import csv
+import logging
 import math
 import re
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +18,10 @@ from mfbo_ray.tables.columns import Titles
 from mfbo_ray.tables.io import read_file
 from mfbo_ray.tables.text_formats import RawTable
 
+logger = logging.getLogger(__name__)
+
 _WHOLE, _CODE = re.compile(r"\s*[+-]?\d+\s*"), re.compile(r"\s*0\d")
+_TOTALS = re.compile(r"\s*((grand |sub)?totals?|sum|mean|average)\s*:?\s*", re.IGNORECASE)
 _WEIGHTS = ("weight", "weights")
 
 
@@ -27,6 +32,9 @@ def read_candidates(
     choices = {name: v.choices for name, v in variables.items() if isinstance(v, Categorical)}
     titles = Titles(names, [str(choice) for own in choices.values() for choice in own])
     table = read_file(path, titles)
+    while table.rows and any(_TOTALS.fullmatch(str(cell)) for cell in table.rows[-1][1]):
+        logger.warning("Row %d of %s holds totals, and is no candidate.", table.rows[-1][0], path.name)
+        table = replace(table, rows=table.rows[:-1])
     positions = titles.find(table.header)
     titles.require(
         [name for name in names if name not in variables or variables[name].size > 1], table.header, positions

@@ -171,3 +171,10 @@ def test_a_wrong_table_is_refused_with_its_row(case, tmp_path, file, text, messa
     (tmp_path / file).write_text(text)
     with pytest.raises(InputError, match=message):
         case()
+
+
+def test_a_row_of_totals_is_no_candidate(tmp_path, caplog):
+    (tmp_path / "beams.csv").write_text("name,depth\nsmall,80\nlarge,100\nTotal:,180\n")
+    (tmp_path / "beams.toml").write_text('candidates = "beams.csv"\nvariables = ["depth"]')
+    assert [x["depth"] for x in load_problem(tmp_path / "beams.toml").space.designs()] == [80, 100]
+    assert "Row 4 of beams.csv holds totals" in caplog.text
