@@ -15,6 +15,7 @@ from mfbo_ray.surrogates.models.miso import MISO
 from mfbo_ray.surrogates.models.nargp import NARGP
 from mfbo_ray.surrogates.models.recursive_cokriging import Recursive, RecursiveGraph
 from mfbo_ray.surrogates.models.single_fidelity import GP
+from mfbo_ray.surrogates.models.space_mapping import SpaceMapping
 
 NAMED: dict[str, type] = {
     "gp": GP,
@@ -32,6 +33,7 @@ NAMED: dict[str, type] = {
     "nargp": NARGP,
     "bayesian": Bayesian,
     "deep": Deep,
+    "space-mapping": SpaceMapping,
 }
 
 __all__ = [
@@ -50,4 +52,5 @@ __all__ = [
     "Latent",
     "Recursive",
     "RecursiveGraph",
+    "SpaceMapping",
 ]
