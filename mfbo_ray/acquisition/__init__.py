@@ -11,6 +11,8 @@ from mfbo_ray.acquisition.base import Acquisition, Pointwise
 from mfbo_ray.acquisition.constrained import ExpectedVolume, IntegratedImprovement, Lagrangian
 from mfbo_ray.acquisition.entropy_search import EntropySearch, PredictiveEntropySearch
 from mfbo_ray.acquisition.expected_improvement import ExpectedImprovement
+from mfbo_ray.acquisition.front_improvement import EuclideanImprovement, SMetric
+from mfbo_ray.acquisition.front_information import FrontEntropy, HypervolumeKnowledgeGradient
 from mfbo_ray.acquisition.glasses import Glasses
 from mfbo_ray.acquisition.knowledge_gradient import KnowledgeGradient
 from mfbo_ray.acquisition.lookahead import MultiStep, Rollout, TwoStep
@@ -41,6 +43,10 @@ NAMED: dict[str, type] = {
     "entropy-portfolio": EntropyPortfolio,
     "parego": ParEGO,
     "ehvi": HypervolumeImprovement,
+    "euclidean-ei": EuclideanImprovement,
+    "s-metric": SMetric,
+    "pfes": FrontEntropy,
+    "hvkg": HypervolumeKnowledgeGradient,
 }
 #: The ways of handling limits on outputs.
 CONSTRAINED: dict[str, type] = {
@@ -57,12 +63,15 @@ __all__ = [
     "AugmentedImprovement",
     "EntropyPortfolio",
     "EntropySearch",
+    "EuclideanImprovement",
     "ExpectedImprovement",
     "ExpectedVolume",
+    "FrontEntropy",
     "Gibbon",
     "Glasses",
     "Hedge",
     "HypervolumeImprovement",
+    "HypervolumeKnowledgeGradient",
     "IntegratedImprovement",
     "KnowledgeGradient",
     "Lagrangian",
@@ -75,6 +84,7 @@ __all__ = [
     "PredictiveEntropySearch",
     "ProbabilityOfImprovement",
     "Rollout",
+    "SMetric",
     "Thompson",
     "TwoStep",
     "WeightedImprovement",

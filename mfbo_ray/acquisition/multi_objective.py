@@ -1,6 +1,6 @@
 """Acquisition functions for several objectives, each with a model of its own (the review's section 7.4)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo_ray.acquisition.base import FeasibilityWeighted, Score, log_mean
+from mfbo_ray.acquisition.base import Acquisition, FeasibilityWeighted, Score, log_mean
 from mfbo_ray.acquisition.belief import Belief
-from mfbo_ray.acquisition.expected_improvement import log_improvement_below
+from mfbo_ray.acquisition.expected_improvement import ExpectedImprovement, log_improvement_below
 from mfbo_ray.acquisition.sampling import quasi_normals
 from mfbo_ray.problem.variables import Array
 from mfbo_ray.surrogates.base import PosteriorView, at_level, tensor
@@ -18,15 +18,24 @@ from mfbo_ray.surrogates.base import PosteriorView, at_level, tensor
 _AUGMENT = 0.05
 _SAMPLES = 32
 _EARLY = 32  # The first results, which cover the space, show how much an objective varies.
+_MOST_OBJECTIVES = 4  # Beyond, ParEGO stands in for EHVI, whose boxes multiply with each objective.
 _CELLS = 2**21  # Designs times boxes, at once.
 
 
-class _MultiObjective(FeasibilityWeighted):
+class MultiObjective(FeasibilityWeighted):
+    """The base of scores for several objectives."""
+
     multi_objective: ClassVar[bool] = True
 
     @property
     def logarithmic(self) -> bool:
         return True
+
+    def sample_value(
+        self, belief: Belief, score: Score, x: Tensor, rng: np.random.Generator
+    ) -> tuple[float, float]:
+        """Each trust region improves a front of its own, so among the feasible ones chance decides."""
+        return super().sample_value(belief, score, x, rng)[0], rng.random()
 
 
 def reference_point(belief: Belief) -> Tensor:
@@ -63,8 +72,24 @@ def non_dominated_boxes(front: Array, reference: Array) -> tuple[Array, Array]:
     return lower, upper
 
 
+def open_boxes(belief: Belief) -> tuple[Tensor, Tensor]:
+    """`non_dominated_boxes` for the belief's front and reference point."""
+    assert belief.front is not None
+    lower, upper = non_dominated_boxes(belief.front.numpy(), reference_point(belief).numpy())
+    return tensor(lower), tensor(upper)
+
+
+def in_blocks(
+    gain: Callable[[Tensor, Tensor], Tensor], belief: Belief, views: Sequence[PosteriorView], cells: int
+) -> Tensor:
+    """`gain` of the objectives' means and variances (m, k), in blocks that fit the memory."""
+    moments = zip(*(view.moments() for view in belief.objective_views(views)), strict=True)
+    means, variances = (torch.stack(each, 1).split(max(_CELLS // cells, 1)) for each in moments)
+    return torch.cat(list(map(gain, means, variances)))
+
+
 @dataclass(frozen=True)
-class HypervolumeImprovement(_MultiObjective):
+class HypervolumeImprovement(MultiObjective):
     """The expected gain in hypervolume (Emmerich et al. 2006), in closed form.
 
     A result y gains Π (u − max(y, l))₊ in a box from l to u, and each factor's expectation is the difference
@@ -72,9 +97,7 @@ class HypervolumeImprovement(_MultiObjective):
     """
 
     def merit(self, belief: Belief, rng: np.random.Generator) -> Score:
-        assert belief.front is not None
-        reference = reference_point(belief)
-        lower, upper = map(tensor, non_dominated_boxes(belief.front.numpy(), reference.numpy()))
+        lower, upper = open_boxes(belief)
         axes, stretch = [], tensor(0.0)
         for axis, posterior in enumerate(belief.objectives):
             low, high = lower[:, axis], upper[:, axis]
@@ -85,26 +108,19 @@ class HypervolumeImprovement(_MultiObjective):
             stretch = stretch + (own.clamp_min(1e-300) / (high - start)).log()
         stretch = stretch - stretch.max()
 
-        def gain(*moments: Tensor) -> Tensor:
+        def gain(means: Tensor, variances: Tensor) -> Tensor:
             logs = stretch
-            for (edges, places, closed), mean, variance in zip(
-                axes, moments[::2], moments[1::2], strict=True
-            ):
+            for (edges, places, closed), mean, variance in zip(axes, means.T, variances.T, strict=True):
                 below = log_improvement_below(edges, mean[:, None], variance[:, None])
                 low, high = below[:, places[0]], below[:, places[1]]
                 logs = logs + high + (-torch.expm1((low - high).clamp_max(-1e-12))).log() * closed
             return logs.logsumexp(1)
 
-        def score(views: Sequence[PosteriorView]) -> Tensor:
-            moments = [moment for view in belief.objective_views(views) for moment in view.moments()]
-            blocks = zip(*(moment.split(max(_CELLS // len(lower), 1)) for moment in moments), strict=True)
-            return torch.cat([gain(*block) for block in blocks])
-
-        return score
+        return lambda views: in_blocks(gain, belief, views, len(lower))
 
 
 @dataclass(frozen=True)
-class ParEGO(_MultiObjective):
+class ParEGO(MultiObjective):
     """EI on an augmented Chebyshev sum with new random weights for each proposal (Knowles 2006).
 
     The sum is taken of the objectives' models, as by Daulton et al. 2020, so a new weight needs no fit and
@@ -143,3 +159,10 @@ class ParEGO(_MultiObjective):
             return log_mean(torch.where(top < even, kinked, flat), 0)
 
         return score
+
+
+def improvement_for(objectives: int) -> Acquisition:
+    """The expected improvement that suits so many objectives."""
+    if objectives == 1:
+        return ExpectedImprovement()
+    return HypervolumeImprovement() if objectives <= _MOST_OBJECTIVES else ParEGO()

@@ -6,7 +6,7 @@ from dataclasses import fields, replace
 from mfbo_ray.acquisition.analytic import AugmentedImprovement
 from mfbo_ray.acquisition.base import Acquisition
 from mfbo_ray.acquisition.expected_improvement import ExpectedImprovement
-from mfbo_ray.acquisition.multi_objective import HypervolumeImprovement, ParEGO
+from mfbo_ray.acquisition.multi_objective import improvement_for
 from mfbo_ray.acquisition.optimize import AcquisitionOptimizer
 from mfbo_ray.optimizer.registry import PARTS, build_part, part_label
 from mfbo_ray.optimizer.strategy import Strategy
@@ -20,8 +20,6 @@ from mfbo_ray.strategy.batch import Believer, Penalize
 from mfbo_ray.strategy.fidelity.sequential import TargetOnly, VarianceRule
 from mfbo_ray.strategy.search.whole_space import GlobalSearch
 from mfbo_ray.surrogates.core.kernels import MANY
-
-_MOST_OBJECTIVES = 4  # Beyond, `auto` takes ParEGO: the boxes of EHVI multiply with each objective.
 
 
 def resolve(strategy: Strategy, problem: Problem) -> ResolvedStrategy:
@@ -61,7 +59,7 @@ def resolve(strategy: Strategy, problem: Problem) -> ResolvedStrategy:
 
 def _default_acquisition(problem: Problem, batch: BatchRule | None) -> Acquisition:
     if (objectives := len(problem.objectives)) > 1:
-        return HypervolumeImprovement() if objectives <= _MOST_OBJECTIVES else ParEGO()
+        return improvement_for(objectives)
     # Among many variables a model takes fine structure for noise, and EI then stays near its incumbent.
     noisy = problem.noisy or problem.space.dimension >= MANY
     augmented = AugmentedImprovement()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mfbo_ray.acquisition.base import Acquisition, Score
 from mfbo_ray.acquisition.belief import Belief
-from mfbo_ray.acquisition.expected_improvement import ExpectedImprovement
+from mfbo_ray.acquisition.multi_objective import improvement_for
 from mfbo_ray.acquisition.optimize import AcquisitionOptimizer, optimize_acquisition
 from mfbo_ray.acquisition.reference_points import top_and_random
 from mfbo_ray.problem.variables import Array
@@ -113,7 +113,7 @@ class Maximizer:
         if not len(rows):
             return None
         slow = acquisition.max_candidates
-        sieve = ExpectedImprovement().score(belief, self._rng) if slow else score
+        sieve = improvement_for(len(belief.objectives)).score(belief, self._rng) if slow else score
         pool.scores = _numbers(sieve(views or pool.views(belief.posteriors)))
         if most := min(filter(None, [most, slow]), default=None):
             rows = rows[top_and_random(pool.scores[rows], most, self._rng)]

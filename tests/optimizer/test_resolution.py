@@ -34,7 +34,6 @@ FRONT = {"objectives": {"p": "min", "q": "min"}}
         ({"fidelities": RANGE}, {"fidelity": "nested"}, {"fidelity": "boca"}),
         (FRONT, {"batch": "penalize"}, {"batch": "liar"}),
         (FRONT, {"acquisition": {"name": "hedge", "members": ["ehvi", "parego"]}}, {"acquisition": "ehvi"}),
-        (FRONT, {"search": "turbo"}, {"search": "global"}),
     ],
 )
 def test_a_combination_without_meaning_is_refused_with_one_that_works(problem, wrong, mended):

@@ -9,19 +9,23 @@ Only results at the target are judged, one at a time, whenever they arrive:
 - Anything else came too late to say something about the present box, and changes no counter.
 """
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
+from mfbo_ray.problem import pareto
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, boolean, positive, whole
+from mfbo_ray.problem.result import ReferencePoint
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.problem.variables import Array
 from mfbo_ray.proposal.region import Box, Region, Regions
 from mfbo_ray.proposal.search import Search
 from mfbo_ray.strategy.search.ranking import WORST, Rank, rank_of
-from mfbo_ray.surrogates.base import Surrogate
+
+_GAIN = 1e-3  # Of a region's hypervolume. Along a front nearly every result adds something.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,12 +64,6 @@ class Turbo(Search):
         lengths = [positive(key, getattr(self, key)) for key in ("min_length", "length", "max_length")]
         if lengths != sorted(lengths):
             raise InputError(f"min_length, length and max_length must rise in that order, not {lengths}.")
-
-    def check(self, problem: Problem, surrogate: Surrogate) -> None:
-        if len(problem.objectives) > 1:
-            raise InputError(
-                "a trust region follows one objective, and this problem has several. Use the search 'global'."
-            )
 
     def start(self, problem: Problem) -> Regions:
         return TrustRegions(self, problem)
@@ -123,17 +121,24 @@ class TrustRegion(Region):
         to_beat = self._to_beat.pop(trial.id, None)
         if trial.status in ("cancelled", "discarded"):
             return
-        rank = rank_of(self.problem, trial)
+        rank = self._rank(trial)
         if rank < self.best:
             if trial.origin == self.name and self.centre is not None:
                 self.successes, self.failures = self.successes + 1, 0
-            self.best, self.centre = rank, self.problem.space.encode(trial.x)
+            self.best, self.centre = rank, self.problem.space.encode(self._leader(trial).x)
         elif to_beat is not None and rank >= to_beat:
             self.successes, self.failures = 0, self.failures + 1
         if self.successes >= self.options.successes:
             self._resize(min(2 * self.length, self.options.max_length))
         elif self.failures >= (self.options.failures or max(4, self.problem.space.dimension)):
             self._resize(self.length / 2)
+
+    def _rank(self, trial: Trial) -> Rank:
+        return rank_of(self.problem, trial)
+
+    def _leader(self, success: Trial) -> Trial:
+        """The trial to centre on after a success."""
+        return success
 
     def _resize(self, length: float) -> None:
         if length != self.length:
@@ -142,13 +147,49 @@ class TrustRegion(Region):
         self.successes = self.failures = 0
 
 
+class FrontRegion(TrustRegion):
+    """A trust region for several objectives, with the rules of MORBO (Daulton et al. 2022).
+
+    A success adds to the hypervolume of the region's front, and the centre is the design that adds most.
+    """
+
+    def __init__(self, options: Turbo, problem: Problem, number: int) -> None:
+        super().__init__(options, problem, number)
+        self._front: list[Trial] = []
+        self._reference = ReferencePoint(problem)
+
+    def _rank(self, trial: Trial) -> Rank:
+        """Among feasible trials, each success ranks before all others."""
+        self._reference.add(trial)
+        if (rank := rank_of(self.problem, trial))[0] or not self._reference.point:
+            return rank
+        before, self._front = (
+            self._volume(self._front),
+            pareto.non_dominated(self.problem, [*self._front, trial]),
+        )
+        if not before:  # No result lies within the reference point yet.
+            success = any(member is trial for member in self._front)
+        else:
+            success = self._volume(self._front) > (1 + _GAIN) * before
+        return 0, min(self.best[1], 0) - 1 if success else math.inf
+
+    def _leader(self, success: Trial) -> Trial:
+        if not self._front or not self._volume(self._front):
+            return success
+        return min(self._front, key=lambda own: self._volume([t for t in self._front if t is not own]))
+
+    def _volume(self, trials: list[Trial]) -> float:
+        return pareto.hypervolume(self.problem, trials, self._reference.point or {}) if trials else 0
+
+
 class TrustRegions(Regions):
     """The live trust regions. One that shrinks below `min_length` is replaced by a new one."""
 
     def __init__(self, options: Turbo, problem: Problem) -> None:
         self.options = options
         self.problem = problem
-        super().__init__([TrustRegion(options, problem, number) for number in range(options.regions)])
+        self._kind = FrontRegion if len(problem.objectives) > 1 else TrustRegion
+        super().__init__([self._kind(options, problem, number) for number in range(options.regions)])
         self._created = options.regions
         self._dealt = 0
 
@@ -163,5 +204,5 @@ class TrustRegions(Regions):
         self._dealt += len(owners) > 1 and trial.status == "done"
         region.record(trial)
         if region.length < self.options.min_length:
-            self.live[self.live.index(region)] = TrustRegion(self.options, self.problem, self._created)
+            self.live[self.live.index(region)] = self._kind(self.options, self.problem, self._created)
             self._created += 1
