@@ -1,5 +1,6 @@
 """The commands `status`, `stop`, `export` and `list`, which need neither torch nor Ray."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -12,6 +13,8 @@ from mfbo_ray.problem.errors import CampaignError
 from mfbo_ray.problem.fidelities import label
 from mfbo_ray.problem.formatting import aligned, number, printable
 from mfbo_ray.report.summary import status_of
+from mfbo_ray.runtime.batch.job_folder import JobFolder
+from mfbo_ray.runtime.batch.jobs import BatchJobs, left_jobs_remark
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.stop_requests import request_stop
@@ -26,12 +29,19 @@ def status(directory: opt.Folder, json_output: opt.Json = False) -> None:
 
 def stop(
     directory: opt.Folder,
-    now: Annotated[bool, Option("--now", help="Do not wait for running trials.")] = False,
+    now: Annotated[
+        bool, Option("--now", help="Do not wait for running trials, and cancel batch jobs.")
+    ] = False,
 ) -> None:
     """Stop a running campaign. The first request lets running trials finish; the second does not."""
     if not folder.is_running(directory):
         Campaign.open(directory)
         print(printable(f"The campaign in {directory} is not running."))
+        if now and JobFolder.all_in(directory):
+            with folder.claimed_briefly(directory):
+                print(f"Batch jobs cancelled: {BatchJobs(directory, os.environ).cancel_all()}")
+        elif remark := left_jobs_remark(directory):
+            print(printable(remark))
         return
     try:
         requests = request_stop(directory, 2 if now else 1)

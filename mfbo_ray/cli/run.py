@@ -24,6 +24,7 @@ from mfbo_ray.problem.licences import check_licences
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.report.summary import status_of
+from mfbo_ray.runtime.batch.single import run_as_job
 from mfbo_ray.simulators.attempt import attempt_of
 from mfbo_ray.simulators.base import Run, check_simulator, warn_of_doubts
 from mfbo_ray.simulators.command import INPUT, Commands
@@ -158,7 +159,8 @@ def check(source: opt.Source, data: opt.Data = None, data_fidelity: opt.DataFide
     from mfbo_ray.optimizer.results import with_answer
 
     x = _allowed_design(problem)
-    home, failed = Path(tempfile.mkdtemp(prefix="mfbo-check-")), False
+    shared = Path.cwd() if any(f.submit for f in problem.fidelities) else None  # A job's nodes must see it.
+    home, failed = Path(tempfile.mkdtemp(prefix="mfbo-check-", dir=shared)), False
     succeeded: dict[str | None, Path] = {}
     for level, fidelity in enumerate(problem.groups.values()):
         cheap = fidelity.name != problem.target.name
@@ -175,8 +177,10 @@ def check(source: opt.Source, data: opt.Data = None, data_fidelity: opt.DataFide
             for step, args in enumerate(steps, start=1):
                 lines.append(f"  {f'step {step}' if steps[1:] else 'command'}: {shlex.join(args)}")
             lines.append(f"  files: {', '.join([INPUT, *command.templates, *command.files])}")
+        if job := fidelity.batch:
+            lines.append(f"  job: {job.scheduler}, nodes = {job.nodes}, cpus = {fidelity.cpus} in all")
         print(printable("\n".join(lines)), flush=True)
-        outcome = attempt_of(problem, trial, "all")
+        outcome = run_as_job(problem, ended, fidelity, trial) if job else attempt_of(problem, trial, "all")
         for name, pattern in patterns.items():
             print(printable(f"  {name}: {pattern.summary(trial.folder)}"))
         ended = replace(ended, error=outcome.error)

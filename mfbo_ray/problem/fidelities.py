@@ -10,6 +10,7 @@ import numpy as np
 
 from mfbo_ray.problem.errors import InputError, boolean, check_mapping, check_name, located, positive, whole
 from mfbo_ray.problem.space import Space
+from mfbo_ray.problem.submit import Submit, checked_submit
 from mfbo_ray.problem.variables import Integer, Real
 
 #: A fidelity's name; or in a range, a dict with each knob's value.
@@ -23,7 +24,7 @@ _GRID_POINTS = {
 }  # The values of each knob that proposals choose among, by the number of knobs.
 _MOST_KNOBS = 5
 #: What a range says once for all its settings.
-RUN_KEYS = ("cpus", "gpus", "memory", "resources", "timeout", "retry_codes", "checkpoints")
+RUN_KEYS = ("cpus", "gpus", "memory", "resources", "timeout", "retry_codes", "checkpoints", "submit")
 
 
 def label(fidelity: Name) -> str:
@@ -72,6 +73,9 @@ class Fidelity:
             own checkpoint. The default is False.
         start_from: The name of a cheaper fidelity. The placeholder `{trial.start}` is then the folder of the
             nearest trial that has succeeded there. By default it is empty.
+        submit: Makes each trial a batch job of its own. A dict of `scheduler` ("slurm", "pbs" or "lsf"), and
+            perhaps `nodes`, `queue`, `account`, `options`, `setup` and `poll`. The job's nodes share `cpus`,
+            `gpus` and `memory` evenly. By default trials run on Ray.
     """
 
     name: Name
@@ -87,6 +91,7 @@ class Fidelity:
     retry_codes: Sequence[int] = field(default=(), kw_only=True, hash=False)
     checkpoints: bool = field(default=False, kw_only=True)
     start_from: str | None = field(default=None, kw_only=True)
+    submit: Mapping[str, Any] | None = field(default=None, kw_only=True, hash=False)
 
     def __post_init__(self) -> None:
         self._check_name()
@@ -115,9 +120,27 @@ class Fidelity:
                 if isinstance(names, str) or not isinstance(names, Sequence):
                     raise InputError(f"{key} must be a list of names, not {names!r}.")
                 object.__setattr__(self, key, [n for i, n in enumerate(names) if n not in names[:i]])
+            if self.submit is not None:
+                object.__setattr__(self, "submit", checked_submit(self.submit))
+                self._share_among(self.submit.get("nodes", 1))
+
+    def _share_among(self, nodes: int) -> None:
+        if self.cpus == 1:
+            object.__setattr__(self, "cpus", nodes)
+        for key, amount in (("cpus", self.cpus), ("gpus", self.gpus)):
+            if amount % nodes or not self.cpus:
+                raise InputError(
+                    f"{key} is {amount:g} for the whole job, which does not give each of its {nodes} nodes "
+                    f"the same whole number. Make it a multiple of {nodes}."
+                )
 
     def _check_name(self) -> None:
         check_name("fidelity", self.name)
+
+    @property
+    def batch(self) -> Submit | None:
+        """`submit`, with its defaults."""
+        return None if self.submit is None else Submit(**self.submit)
 
     @property
     def cores(self) -> float:
@@ -157,6 +180,7 @@ class FidelityRange(Sequence[Fidelity]):
         timeout: The seconds after which a run is ended and fails. By default there is no limit.
         retry_codes: As for a `Fidelity`.
         checkpoints: As for a `Fidelity`.
+        submit: As for a `Fidelity`.
     """
 
     knobs: Mapping[str, Real | Integer] = field(hash=False)
@@ -169,6 +193,7 @@ class FidelityRange(Sequence[Fidelity]):
     timeout: float | None = field(default=None, kw_only=True)
     retry_codes: Sequence[int] = field(default=(), kw_only=True, hash=False)
     checkpoints: bool = field(default=False, kw_only=True)
+    submit: Mapping[str, Any] | None = field(default=None, kw_only=True, hash=False)
 
     def __post_init__(self) -> None:
         check_mapping("knobs", self.knobs, "{'cells': Integer(8, 256, log=True)}")

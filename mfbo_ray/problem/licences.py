@@ -65,7 +65,8 @@ def check_licences(fidelities: Sequence[Fidelity], available: Mapping[str, float
             )
     for name in named:
         if name not in available:
-            limit = "Nothing limits" if local else "Only what the cluster's nodes declare limits"
+            off_ray = local or any(f.submit and name in f.resources for f in fidelities)
+            limit = "Nothing limits" if off_ray else "Only what the cluster's nodes declare limits"
             logger.warning(
                 "%s the resource %r. To count it for the whole campaign, set available = { %s = N }.",
                 *(limit, name, name),

@@ -12,7 +12,7 @@ from mfbo_ray.simulators.attempt import FOR_STARTS, trial_folder
 from mfbo_ray.storage.campaign_state import Campaign
 
 #: The stop reasons after which a campaign is expected to be resumed.
-_PAUSES = (None, "interrupted", "error", "max_seconds", "failures")
+PAUSES = (None, "interrupted", "error", "max_seconds", "failures")
 
 
 class StartFolders:
@@ -48,7 +48,7 @@ class StartFolders:
 
 def remove_start_folders(campaign: Campaign) -> None:
     """If the campaign is over, remove the folders that outlasted `keep` for other trials to start from."""
-    if campaign.stop_reason in _PAUSES:
+    if campaign.stop_reason in PAUSES:
         return
     for marker in campaign.directory.glob(f"trials/*/{FOR_STARTS}"):
         # A failed trial may have copied the marker along with the files that it started from.

@@ -1,6 +1,7 @@
 """What a simulator is given beyond the design, and the interface of those that are more than a function."""
 
 import logging
+import shutil
 import sys
 import tempfile
 from abc import ABC, abstractmethod
@@ -12,8 +13,9 @@ from typing import Any
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.derived import Formulas
 from mfbo_ray.problem.errors import InputError
-from mfbo_ray.problem.fidelities import Fidelity, Name
+from mfbo_ray.problem.fidelities import Fidelity, Name, label
 from mfbo_ray.problem.space import Design
+from mfbo_ray.problem.submit import SCHEDULERS
 from mfbo_ray.problem.trial import Trial
 
 logger = logging.getLogger(__name__)
@@ -45,6 +47,8 @@ class Run:
     start: Path | None = None
     #: Whether other trials may start from this one, so that its folder is needed if it succeeds.
     is_start: bool = False
+    #: If it is a batch job, the nodes that share its `cpus`.
+    nodes: int | None = None
 
     @classmethod
     def of(
@@ -52,7 +56,8 @@ class Run:
     ) -> "Run":
         """An attempt at the trial, with the settings of its fidelity."""
         own = cls(trial.x, trial.fidelity, folder, trial.id, fidelity.cpus, fidelity.timeout, moved, cheap)
-        return replace(own, retry_codes=fidelity.retry_codes, resumes=fidelity.checkpoints)
+        nodes = fidelity.batch.nodes if fidelity.batch else None
+        return replace(own, retry_codes=fidelity.retry_codes, resumes=fidelity.checkpoints, nodes=nodes)
 
     @property
     def threads(self) -> int:
@@ -60,7 +65,8 @@ class Run:
 
     @property
     def thread_variables(self) -> dict[str, str]:
-        return {f"{library}_NUM_THREADS": str(self.threads) for library in _THREAD_VARIABLES}
+        here = max(self.threads // (self.nodes or 1), 1)
+        return {f"{library}_NUM_THREADS": str(here) for library in _THREAD_VARIABLES}
 
 
 class Stopped(Exception):
@@ -123,6 +129,12 @@ def check_simulator(problem: Problem, *, local: bool) -> None:
             "trials cannot be run on Windows. Use WSL, or run them yourself with `mfbo-ray ask` and "
             "`mfbo-ray tell` (in Python, Optimizer)."
         )
+    for fidelity in problem.fidelities:
+        if fidelity.batch and not shutil.which(program := SCHEDULERS[fidelity.batch.scheduler]):
+            raise InputError(
+                f"fidelity {label(fidelity.name)!r} has submit, but {program} is not found. Start the "
+                f"campaign where jobs can be submitted, or leave submit out."
+            )
     if isinstance(problem.evaluate, Simulator):
         problem.evaluate.check(problem, local=local)
     elif warm := [fidelity.name for fidelity in problem.fidelities if fidelity.start_from]:

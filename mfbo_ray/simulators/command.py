@@ -138,14 +138,14 @@ class Command(Simulator):
 
     def check_fidelity(self, problem: Problem, fidelity: Name, *, local: bool) -> None:
         here = Path(self.here)
-        run = self._sample_run(problem, fidelity)
+        run, level = self._sample_run(problem, fidelity), problem.fidelities[problem.level(fidelity)]
         with located("steps" if self.steps else "command"):
             steps = self.arguments(run)
         with located("env"):
             environment = self._environment(run)
         decks, warm = self._decks(self._values(run)), replace(run, start=here / "start")
         filled = self.arguments(warm), self._environment(warm), self._decks(self._values(warm))
-        if problem.fidelities[problem.level(fidelity)].start_from and filled == (steps, environment, decks):
+        if level.start_from and filled == (steps, environment, decks):
             raise InputError(
                 f"{fidelity!r} has start_from, but the solver is never told the folder. Put {{trial.start}} "
                 f"in the command, env or a template."
@@ -162,7 +162,7 @@ class Command(Simulator):
                 if number and os.sep in args[0] and not Path(args[0]).is_absolute()
                 else set()
             )
-            path = environment["PATH"] if local else None
+            path = environment["PATH"] if local and not level.submit else None
             check_program(key, str(given[0]), args, here, provided | made, path)
 
     def doubts(self, problem: Problem) -> list[str]:
@@ -239,7 +239,8 @@ class Command(Simulator):
         # Under a launcher the cores go to ranks, and not to the threads of each.
         threads = (replace(run, cpus=1) if any(map(_LAUNCHERS.search, args)) else run).thread_variables
         own = {name: fill(str(value), values) for name, value in self.env.items()}
-        return {**_OPEN_MPI, **inherited, "PATH": path, "PWD": str(run.folder), **threads, **own}
+        mpi = {} if run.nodes else _OPEN_MPI  # A batch job's allocation is the trial's own.
+        return {**mpi, **inherited, "PATH": path, "PWD": str(run.folder), **threads, **own}
 
     def _copies(self, here: Path) -> list[tuple[Path, Path]]:
         """Each file or folder to copy, with its name in the trial's folder."""

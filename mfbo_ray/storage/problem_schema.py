@@ -19,7 +19,7 @@ T = TypeVar("T")
 #: What stands for the candidates of the session before.
 AS_BEFORE = "as before"
 #: A fidelity's keys that are left out unless they are set.
-_IF_SET = ("params", "retry_codes", "checkpoints", "start_from")
+_IF_SET = ("params", "retry_codes", "checkpoints", "start_from", "submit")
 
 
 def from_known_fields(kind: type[T], table: Mapping[str, Any]) -> T:

@@ -7,17 +7,17 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-_FILE = ".stop"
+_FILE, _NOW = ".stop", b"!"
 _SAME_REQUEST = 0.1  # Seconds. A terminal and a wrapper such as make may both pass on one Ctrl-C.
 
 
 def request_stop(directory: Path, count: int = 1) -> int:
     """Ask the campaign to stop, and return the number of requests so far.
 
-    The first lets running trials finish, and the second ends them at once.
+    The first lets running trials finish, and the second ends them at once. Two in one call cancel batch jobs.
     """
     with (directory / _FILE).open("ab") as file:
-        file.write(b"." * count)
+        file.write((_NOW if count > 1 else b".") * count)
         return file.tell()
 
 
@@ -35,6 +35,14 @@ class StopRequests:
             return self._signals + self._file.stat().st_size
         except OSError:
             return self._signals
+
+    @property
+    def now(self) -> bool:
+        """Whether `stop --now` was given. Signals never count for it, as a scheduler may send several."""
+        try:
+            return _NOW in self._file.read_bytes()
+        except OSError:
+            return False
 
     def ask_once(self) -> None:
         """Stop when the running trials finish. However often this is called, it never hurries them."""

@@ -167,6 +167,10 @@ def _problem(source: Problem | Callable[[int], Problem], seed: int, local: bool)
         raise InputError(
             f"problem must be a Problem, not {problem!r}. For a name or a file, use load_problem."
         )
+    if any(fidelity.submit for fidelity in problem.fidelities):
+        raise InputError(
+            "a comparison runs each campaign in one Ray task, and submits no batch jobs. Leave submit out."
+        )
     check_simulator(problem, local=local)
     return problem
 

@@ -114,7 +114,7 @@ class Coordinator:
                 journal.append([now := event("coordinator", parts=optimizer.parts)])
                 elapsed = now["time"] - _first_dispatch([*journal.events, now])
                 journal.events.clear()
-                pool = RayPool(task_owner)
+                pool = RayPool(task_owner, lambda: self._stops)
                 loop = Dispatcher(optimizer, pool, settings, write, lambda: self._stops, elapsed, steer=steer)
                 reason = loop.run()
                 result, hurry = optimizer.result(), self._stops > 1

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import math
+import os
 import time
 import uuid
 from collections.abc import Sequence
@@ -18,13 +19,14 @@ from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import CampaignError
 from mfbo_ray.problem.fidelities import Fidelity
 from mfbo_ray.problem.result import Result
+from mfbo_ray.runtime.batch.jobs import BatchJobs, left_jobs_remark
 from mfbo_ray.runtime.callbacks import Callback, CallbackRunner, Watcher
 from mfbo_ray.runtime.ray_backend import cluster
 from mfbo_ray.runtime.ray_backend.coordinator import Coordinator
 from mfbo_ray.runtime.ray_backend.file_transfer import FileBundle, pickled
 from mfbo_ray.runtime.ray_backend.task_owner import TaskOwner
 from mfbo_ray.runtime.ray_backend.worker import Job
-from mfbo_ray.runtime.starts import remove_start_folders
+from mfbo_ray.runtime.starts import PAUSES, remove_start_folders
 from mfbo_ray.simulators.base import Simulator
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
@@ -61,6 +63,7 @@ class Session:
         self.watcher = watcher
         self._callback_runner = CallbackRunner(callback)
         self._embedded = cluster.is_embedded(settings.address)
+        self._environment = dict(os.environ)
         self._evaluate = pickled(problem.evaluate, "evaluate")
         definition = replace(problem, evaluate=None), strategy, replace(settings, tracking_uri=None)
         self._definition = pickled(definition, "known, or the strategy,")
@@ -93,6 +96,7 @@ class Session:
             campaign = folder.begin(directory, problem, settings, self.data)
             self._callback_runner.skip(campaign)
             mirror = SyncProcess(campaign, settings.tracking_uri)
+            after_ray.callback(self._leave_jobs, campaign, stops)
             after_ray.callback(self._catch_up, mirror, stops)
             try:
                 with folder.marked(job.marker):
@@ -112,7 +116,11 @@ class Session:
         """The fidelities, with only what Ray's nodes must have for them."""
         counted = self.settings.available or {}
         return [
-            replace(fidelity, resources={n: a for n, a in fidelity.resources.items() if n not in counted})
+            replace(fidelity, cpus=0, gpus=0, memory=None, resources={}, submit=None)
+            if fidelity.submit
+            else replace(
+                fidelity, resources={n: a for n, a in fidelity.resources.items() if n not in counted}
+            )
             for fidelity in self.problem.fidelities
         ]
 
@@ -127,7 +135,9 @@ class Session:
                 if task_owner is None or not _is_alive(task_owner):
                     fidelities, available = list(self.problem.fidelities), self.settings.available or {}
                     arguments = job, fidelities, self.settings.workers, programs, self._embedded, available
-                    task_owner = ray.remote(TaskOwner).options(**options).remote(*arguments)
+                    task_owner = (
+                        ray.remote(TaskOwner).options(**options).remote(*arguments, self._environment)
+                    )
                     actors.callback(_close, task_owner, any(fidelity.checkpoints for fidelity in fidelities))
                 coordinator: Any = ray.remote(Coordinator).options(max_concurrency=2, **options).remote()
                 try:
@@ -184,6 +194,13 @@ class Session:
             mirror.keep_alive()
         return False
 
+    def _leave_jobs(self, campaign: Campaign, stops: StopRequests) -> None:
+        """Cancel the batch jobs that remain, or else say that they go on."""
+        if stops.now or campaign.stop_reason not in PAUSES:
+            BatchJobs(campaign.directory, self._environment).cancel_all()
+        elif remark := left_jobs_remark(campaign.directory):
+            logger.warning("%s", remark)
+
     def _catch_up(self, mirror: SyncProcess, stops: StopRequests) -> None:
         """Wait for MLflow to catch up with the journal.
 
@@ -202,7 +219,7 @@ class Session:
 
 def _is_alive(task_owner: Any) -> bool:
     try:
-        ray.get(task_owner.take_over.remote([]))
+        ray.get(task_owner.__ray_ready__.remote())
     except ray.exceptions.RayError:
         return False
     return True

@@ -2,7 +2,7 @@
 
 Ray kills a task when its owner dies. So the coordinator, which may be killed and restarted, does not
 own them: this small actor does, and holds each report until the coordinator has journaled it. It
-belongs to the driver, so no attempt outlives that.
+belongs to the driver, so no attempt on Ray outlives that. Batch jobs do, and the next one adopts them.
 """
 
 import asyncio
@@ -10,7 +10,7 @@ import contextlib
 import math
 import tarfile
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,8 @@ from mfbo_ray.problem.errors import CampaignError
 from mfbo_ray.problem.fidelities import Fidelity, family
 from mfbo_ray.problem.licences import Licences
 from mfbo_ray.problem.trial import Trial
+from mfbo_ray.runtime.batch.background import BackgroundJobs
+from mfbo_ray.runtime.batch.jobs import BatchJobs
 from mfbo_ray.runtime.pool import Lost, PoolEvents
 from mfbo_ray.runtime.ray_backend import cluster, placement, worker
 from mfbo_ray.runtime.ray_backend.file_transfer import extract
@@ -43,6 +45,8 @@ class _Attempt:
     fidelity: Fidelity
     #: Whether it holds its share of what is `available`. Until then it takes no worker.
     licensed: bool = False
+    #: Whether a batch job has been made for it.
+    has_job: bool = False
     ref: Any = None
     submitted: float = 0
     avoids: bool = False
@@ -57,7 +61,8 @@ class TaskOwner:
     `workers` bounds the trials at once; with None the cluster's resources do. `programs` says that the
     simulator is a `Simulator`, which keeps its own time limit. `embedded` says that this Ray was started for
     the campaign, with CPUs and custom resources made up to suit `workers`. The `available` resources are
-    counted here, and asked of Ray only if a node has declared them.
+    counted here, and asked of Ray only if a node has declared them. Batch jobs are submitted in the user's
+    `environment`.
     """
 
     def __init__(
@@ -68,6 +73,7 @@ class TaskOwner:
         programs: bool,
         embedded: bool,
         available: Mapping[str, float],
+        environment: Mapping[str, str],
     ) -> None:
         self._job = job
         self._job_ref = ray.put(job)
@@ -95,18 +101,27 @@ class TaskOwner:
         self._starts = StartFolders(job.directory)
         #: For each unfinished trial with checkpoints on a node's own disk, that node.
         self._checkpoints: dict[int, str] = {}
+        jobs = BatchJobs(job.directory, environment)
+        self._left_with_jobs, self._jobs = jobs.trials, BackgroundJobs(jobs)
         self._locations = LocationFile(job.directory)
         self._refresh_nodes()
 
     async def take_over(self, trials: Sequence[int]) -> set[int]:
+        while self._left_with_jobs:
+            if (trial := self._left_with_jobs.pop()).id in trials:
+                fidelity = self._fidelities[family(trial.fidelity)]
+                self._attempts[trial.id] = _Attempt(trial, fidelity, licensed=True, has_job=True)
+            else:
+                self._jobs.call(BatchJobs.withdraw, trial.id)
         for number in trials:
             if number not in self._attempts and (outcome := self._saved(number)):
                 self._reports[number] = outcome
         return {*self._attempts, *self._reports} & set(trials)
 
     async def exchange(
-        self, acknowledged: Sequence[int], start: Sequence[Trial], timeout: float
+        self, acknowledged: Sequence[int], start: Sequence[Trial], timeout: float, stopping: bool
     ) -> PoolEvents:
+        """While the campaign is `stopping`, trials with a job are given up, so that it need not wait."""
         for trial in start:
             if isinstance(self._reports.get(trial.id), Lost) or trial.id in acknowledged:
                 self._reports.pop(trial.id, None)
@@ -115,8 +130,10 @@ class TaskOwner:
         if start:
             self._schedule()
         for number in set(acknowledged) - set(self._attempts):
-            self._reports.pop(number, None)
+            if isinstance(self._reports.pop(number, None), Outcome):
+                self._jobs.call(BatchJobs.forget, number)
             self._forget(number)
+        self._follow_jobs(stopping)
         if not self._reports and timeout:
             self._wakeup.clear()
             with contextlib.suppress(TimeoutError):
@@ -152,6 +169,7 @@ class TaskOwner:
             if attempt := self._attempts.get(number):
                 self._drop(attempt)
             if self._reports.pop(number, None) or attempt:
+                self._jobs.call(BatchJobs.withdraw, number)
                 self._forget(number)
         self._wakeup.set()
 
@@ -164,6 +182,7 @@ class TaskOwner:
     async def close(self) -> None:
         await self.cancel()
         self._locations.write({})
+        await asyncio.to_thread(self._jobs.close)
         await asyncio.gather(*map(self._fetch_checkpoint, list(self._checkpoints)))
         others = self._used_nodes & set(self._nodes) - {self._node}
         affinities = [NodeAffinitySchedulingStrategy(node, soft=False) for node in others]
@@ -176,7 +195,10 @@ class TaskOwner:
     def _schedule(self) -> int:
         """Submit the attempts that may go. Returns the room for more."""
         attempts, shapes = self._licensed(), list(map(self._needs, self._fidelities.values()))
-        waiting = [attempt for attempt in attempts if attempt.node is None]
+        for attempt in attempts:
+            if attempt.fidelity.submit and not attempt.has_job:
+                self._submit_job(attempt)
+        waiting = [attempt for attempt in attempts if attempt.node is None and not attempt.has_job]
         plan = placement.plan(
             self._nodes,
             [(a.node, self._needs(a.fidelity)) for a in attempts if a.node is not None],
@@ -187,7 +209,7 @@ class TaskOwner:
             if attempt.ref is None and avoid is not None:
                 self._submit(attempt, avoid)
         if self._workers is None:  # With nothing to run on, one waiting trial asks an autoscaler for a node.
-            return max(plan.room, not attempts)
+            return max(plan.room - sum(attempt.has_job for attempt in attempts), not attempts)
         limit = max(self._workers - len(attempts), 0)
         return limit if self._autoscaling or not all(shapes) else min(limit, max(plan.room, not attempts))
 
@@ -204,8 +226,30 @@ class TaskOwner:
         return [attempt for attempt in attempts if attempt.licensed]
 
     def _needs(self, fidelity: Fidelity) -> placement.Resources:
-        """What a run needs of its node."""
-        return {name: amount for name, amount in fidelity.needs.items() if name not in self._undeclared}
+        """What a run needs of a node of Ray's."""
+        needs = {} if fidelity.submit else fidelity.needs
+        return {name: amount for name, amount in needs.items() if name not in self._undeclared}
+
+    def _submit_job(self, attempt: _Attempt) -> None:
+        trial, fidelity, bundle = attempt.trial, attempt.fidelity, self._job.file_bundle
+        request = self._job.request(trial, fidelity, self._starts.nearest(trial, fidelity))
+        self._jobs.call(BatchJobs.submit, trial, fidelity, request, [*bundle.path, *bundle.roots])
+        attempt.has_job = True
+
+    def _follow_jobs(self, stopping: bool) -> None:
+        for events in self._jobs.events():
+            self._notes += events.notes
+            self._fatal = self._fatal or events.fatal
+            for number in self._attempts.keys() & events.locations:
+                self._attempts[number].location = events.locations[number]
+            for number in self._attempts.keys() & events.unsubmitted:
+                self._attempts[number].has_job = False
+            for report in events.reports:
+                if report.trial in self._attempts:
+                    self._report(self._attempts[report.trial], report)
+        for number, attempt in list(self._attempts.items()) if stopping else ():
+            if attempt.has_job or not attempt.licensed:
+                self._report(attempt, Lost(number, "the campaign has stopped"))
 
     def _submit(self, attempt: _Attempt, avoid: set[str]) -> None:
         fidelity = attempt.fidelity
@@ -353,10 +397,14 @@ def _reason(error: BaseException) -> str:
 
 
 class RayPool:
-    """The `Pool` on Ray, which passes the coordinator's calls to a `TaskOwner`."""
+    """The `Pool` on Ray, which passes the coordinator's calls to a `TaskOwner`.
 
-    def __init__(self, task_owner: Any) -> None:
+    `stops` counts the requests to stop that the dispatch loop has heard of.
+    """
+
+    def __init__(self, task_owner: Any, stops: Callable[[], int] = lambda: 0) -> None:
         self._task_owner = task_owner
+        self._stops = stops
         self._delivered: list[int] = []
 
     def now(self) -> float:
@@ -366,7 +414,8 @@ class RayPool:
         return ray.get(self._task_owner.take_over.remote(trials))
 
     def exchange(self, start: Sequence[Trial], timeout: float) -> PoolEvents:
-        events: PoolEvents = ray.get(self._task_owner.exchange.remote(self._delivered, start, timeout))
+        call = self._task_owner.exchange.remote(self._delivered, start, timeout, bool(self._stops()))
+        events: PoolEvents = ray.get(call)
         self._delivered = [report.trial for report in events.reports]
         return events
 

@@ -16,6 +16,7 @@ from mfbo_ray.runtime.ray_backend.file_transfer import FileBundle, pack_trial, u
 from mfbo_ray.runtime.ray_backend.folder_copy import fetch
 from mfbo_ray.simulators.attempt import Outcome, attempt, trial_folder
 from mfbo_ray.simulators.base import Run
+from mfbo_ray.simulators.batch_attempt import Request
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,11 @@ class Job:
     ) -> Run:
         run = Run.of(trial, fidelity, folder, moved, cheap=trial.fidelity != self.target)
         return replace(run, start=start, is_start=trial.fidelity in self.starts)
+
+    def request(self, trial: Trial, fidelity: Fidelity, start: Path | None) -> Request:
+        """The attempt for a batch job, whose nodes see the campaign's folder and the user's files."""
+        run = self.run(trial, fidelity, trial_folder(self.directory, trial.id), {}, start)
+        return Request(self.evaluate, self.outputs, run, self.keep, self.objectives, self.lists)
 
     @property
     def marker(self) -> Path:

@@ -27,7 +27,7 @@ def pool_of(tmp_path, shared_ray):
     with contextlib.ExitStack() as stack:
 
         def make(fidelity, workers, embedded, **available):
-            arguments = job, [fidelity], workers, True, embedded, available
+            arguments = job, [fidelity], workers, True, embedded, available, {}
             owner = ray.remote(TaskOwner).options(num_cpus=0).remote(*arguments)
             stack.callback(ray.kill, owner)
             return RayPool(owner)

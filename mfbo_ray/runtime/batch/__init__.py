@@ -1,0 +1,1 @@
+"""Trials that run as batch jobs of their own."""
