@@ -74,9 +74,9 @@ def ask(
     if json_output:
         print(json.dumps({**as_json(campaign.result()), "asked": list(map(asdict, trials))}), flush=True)
     if output is not None:
-        write_table(*questions(problem, trials), output)
+        write_table(*questions(campaign.problem, trials), output)
     elif not json_output:
-        print_table(*questions(problem, trials))
+        print_table(*questions(campaign.problem, trials))
     if trials:
         command = shlex.join(["mfbo-ray", "tell", str(home), str(output or "FILE")])
         say(f"Fill in the results of {_trials(len(trials))}, then: {command}")
@@ -163,7 +163,7 @@ def _recorded(campaign: Campaign, home: str, flags: dict[str, Any]) -> tuple[Pro
 def _why_not(campaign: Campaign, home: Path) -> str:
     if out := sum(trial.status == "running" for trial in campaign.trials.values()):
         listing = shlex.join(["mfbo-ray", "ask", str(home), "--pending"])
-        return f"what is left of the budget waits for the results of {_trials(out)} ({listing})"
+        return f"it waits for the results of {_trials(out)} ({listing})"
     reason = str(campaign.stop_reason)
     return STOP_REASONS.get(reason, reason) + ". To go on, raise --budget" * (reason == "budget")
 

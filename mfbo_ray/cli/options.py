@@ -38,7 +38,10 @@ MaxSeconds = Annotated[float | None, Option(help="Start no trial that would end 
 Grace = Annotated[float | None, Option(help="Seconds that running trials get after a stop. Default: 60.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Part = Annotated[str | None, Option(help="This part of the strategy, by name. Default: auto.")]
-Goal = Annotated[float | None, Option(help="Stop once the best value reaches this.")]
+Goal = Annotated[
+    str | None,
+    Option(metavar="VALUE", help="Stop once the best design is this good. Also mass=2,drag=0.1, or none."),
+]
 Patience = Annotated[
     float | None, Option(help="Stop once trials of this much cost have gained nothing. inf turns it off.")
 ]

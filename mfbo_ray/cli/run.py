@@ -14,7 +14,7 @@ import numpy as np
 from typer import Exit, Option
 
 from mfbo_ray.cli import options as opt
-from mfbo_ray.cli.settings import accepts, continued, given, load, settings_of
+from mfbo_ray.cli.settings import accepts, continued, given, goal_of, load, settings_of
 from mfbo_ray.cli.terminal import confirm, is_attended, say
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, located
@@ -89,7 +89,7 @@ def run(
         experiment=experiment,
         max_trials=max_trials,
         max_seconds=max_seconds,
-        goal=goal,
+        goal=goal_of(goal),
         patience=patience,
         wait=wait,
         grace=grace,
@@ -133,7 +133,7 @@ def resume(
         tracking_uri=tracking_uri,
         max_trials=max_trials,
         max_seconds=max_seconds,
-        goal=goal,
+        goal=goal_of(goal),
         patience=patience,
         grace=grace,
     )

@@ -12,6 +12,8 @@ from typing import Any
 from mfbo_ray.cli.terminal import say
 from mfbo_ray.config.problem_sources import load_source
 from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.errors import InputError
+from mfbo_ray.problem.parsing import parse_number
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.redaction import redact
@@ -20,6 +22,19 @@ from mfbo_ray.storage.settings import SETTING_NAMES, Settings, without_defaults
 
 def given(**flags: Any) -> dict[str, Any]:
     return {name: value for name, value in flags.items() if value is not None}
+
+
+def goal_of(text: str | None) -> Any:
+    """The goal that a flag spells. "none" gives an empty one, which turns it off."""
+    if text is None or text.lower() == "none":
+        return text and {}
+    words = (word.rpartition("=") for word in text.split(","))
+    values = {name.strip(): parse_number(value) for name, _, value in words}
+    if None in values.values() or ("" in values and "," in text):
+        raise InputError(
+            f"goal must be a number, names with numbers as in mass=2,drag=0.1, or none, not {text!r}."
+        )
+    return values.get("", values)
 
 
 def load(source: str) -> tuple[Problem, dict[str, Any]]:

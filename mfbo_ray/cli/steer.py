@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from mfbo_ray.cli import options as opt
 from mfbo_ray.cli.mlflow_commands import catch_up
-from mfbo_ray.cli.settings import given
+from mfbo_ray.cli.settings import given, goal_of
 from mfbo_ray.cli.terminal import say
 from mfbo_ray.problem.errors import InputError, located, unknown
 from mfbo_ray.problem.formatting import printable
@@ -39,11 +39,6 @@ def enqueue(
     if fidelity is not None:
         level = _typed(fidelity.split(","), problem.range.knobs) if problem.range else fidelity
     x = _typed(values, problem.space.variables, problem.space.labels)
-    if problem.candidates:  # A further column may name the row.
-        rows = [
-            d for d in problem.space.designs() if all(str(d[n]) == str(v) or d[n] == v for n, v in x.items())
-        ]
-        x = rows[0] if len(rows) == 1 else x
     entry = Queued.of(problem, x, level)
     _steer(campaign, Request("enqueue", {"x": entry.x, "fidelity": entry.fidelity}), tracking_uri, sync)
 
@@ -85,7 +80,9 @@ def set_settings(
     sync: opt.Sync = True,
 ) -> None:
     """Change the workers, the budget or another reason to stop."""
-    changes = given(workers=workers, budget=budget, max_trials=max_trials, goal=goal, patience=patience)
+    changes = given(
+        workers=workers, budget=budget, max_trials=max_trials, goal=goal_of(goal), patience=patience
+    )
     _steer(Campaign.open(directory), Request("set", changes), tracking_uri, sync)
 
 

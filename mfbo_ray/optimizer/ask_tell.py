@@ -269,7 +269,8 @@ class Optimizer:
         Args:
             trial_id: The trial's id.
             outputs: A number for the first objective, or outputs by name. Those that are left out keep their
-                values, and `derived` formulas are worked out again. NaN fails the trial.
+                values, and `derived` formulas are worked out again. A corrected output loses its old
+                gradient. NaN fails the trial.
         """
         self._revise([trial := corrected(self.problem, self._trial(trial_id), outputs)])
         return deepcopy(trial)

@@ -70,22 +70,26 @@ def corrected(problem: Problem, trial: Trial, outputs: Any) -> Trial:
         raise InputError(f"trial {trial.id} is {trial.status}, so it has no result to correct. Use tell.")
     formulas = problem.formulas
     given = by_name(outputs, formulas.simulated)
-    own = [name for name in trial.outputs if name not in formulas.formulas or name in formulas.reducing]
-    errors = [f"stderr.{name}" for name in (*own, *formulas.simulated)]
+    # A reduced number stands for its list where the trial has not kept that.
+    reduced = [n for n in formulas.reducing if not all(s in trial.outputs for s in formulas.sources(n))]
+    own = [name for name in trial.outputs if name not in formulas.formulas or name in reduced]
+    names = list(dict.fromkeys([*formulas.simulated, *own, *reduced]))
     for name in given:
-        if name in formulas.formulas and name not in formulas.reducing:
+        if name in formulas.formulas and name not in reduced:
             sources = " or ".join(formulas.sources(name)) or "its formula"
             raise InputError(f"{name} is derived, and so follows from the run. Correct {sources} instead.")
-        if name not in (*own, *formulas.simulated, *formulas.reducing, *errors, "stderr", GRADIENT):
-            raise unknown("output", name, dict.fromkeys([*formulas.simulated, *own]))
+        if name not in (*names, *(f"stderr.{each}" for each in names), "stderr", GRADIENT):
+            raise unknown("output", name, names)
     if not given:
         raise InputError(f"no output is given for trial {trial.id}. Name at least one.")
-    stale = {source for name in given if name in formulas.reducing for source in formulas.sources(name)}
-    answer = {name: trial.outputs[name] for name in own if name not in stale}
+    answer = {name: trial.outputs[name] for name in own}
     answer |= {f"stderr.{name}": error for name, error in trial.stderr.items()}
-    answer |= {GRADIENT: trial.gradient} if trial.gradient else {}
+    if gradient := {name: slopes for name, slopes in trial.gradient.items() if name not in given}:
+        answer[GRADIENT] = gradient  # That of a wrong value is not to be trusted either.
     blank = replace(trial, value=None, outputs={}, error=None, stderr={}, gaps={}, gradient={})
     new = with_answer(problem, blank, answer | given)
     if new.status == "failed" and not any(is_missing(scalar(value)) for value in given.values()):
-        raise InputError(f"trial {trial.id} would have no result: {new.error}.")
+        raise InputError(
+            f"trial {trial.id} would have no result: {new.error}. Give every output that it lacks."
+        )
     return new

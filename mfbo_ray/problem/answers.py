@@ -11,7 +11,7 @@ from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.derived import Undefined
 from mfbo_ray.problem.errors import unknown
 from mfbo_ray.problem.fidelities import Name
-from mfbo_ray.problem.trial import Trial, by_name, read_outputs
+from mfbo_ray.problem.trial import GRADIENT, Trial, by_name, read_outputs
 from mfbo_ray.problem.variables import is_number
 
 _LONGEST = 1000  # A trial keeps no longer list that is only reduced. A mesh's would swell the journal.
@@ -81,6 +81,8 @@ def _checked(problem: Problem, trial: Trial, gradient: Mapping[str, Any]) -> dic
 
 def _fault(problem: Problem, trial: Trial, output: str, name: str | None, slope: Any) -> str | None:
     variables = problem.space.variables
+    if output == f"{GRADIENT}s" and name is None:
+        return f"its key must be {GRADIENT!r}, not {output!r}."
     if output not in trial.outputs:
         return str(unknown("output", output, trial.outputs))
     if name is None:

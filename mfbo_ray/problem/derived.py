@@ -62,6 +62,9 @@ class Formulas:
         #: The outputs that may be lists.
         self.lists = [n for n in _union(map(self.sources, [*matched, *reduced])) if n not in numbers]
         self._check(inputs, fidelities, judged, matched)
+        for name, formula in self.formulas.items():
+            with located(f"derived {name!r}"):
+                formula.check_texts(inputs)
 
     def sources(self, name: str) -> list[str]:
         """The simulator's outputs on which a name rests."""

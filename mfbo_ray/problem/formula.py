@@ -11,6 +11,7 @@ from typing import Any
 
 from mfbo_ray.problem.errors import InputError, unknown
 from mfbo_ray.problem.expressions import CONSTANTS, FUNCTIONS, REDUCTIONS, normal_form, violation
+from mfbo_ray.problem.variables import Variable
 
 _SYNTAX = (
     *(ast.BoolOp, ast.BinOp, ast.UnaryOp, ast.Compare, ast.IfExp, ast.Call, ast.Name, ast.Constant),
@@ -49,6 +50,11 @@ class Formula:
             raise InputError(
                 f"{self.text!r:.300} is no formula. Write one like 'a + 2 * b <= 3' or 'lift / drag'."
             ) from None
+
+    @property
+    def spelled(self) -> str:
+        """The text with its spaces, brackets and quotes as Python would write them."""
+        return ast.unparse(self.tree)
 
     @cached_property
     def names(self) -> list[str]:
@@ -134,6 +140,18 @@ class Formula:
                     and other.value not in own
                 ):
                     raise unknown(f"choice of {ast.unparse(name)!r}:", other.value, map(str, own))
+
+    def check_texts(self, variables: Mapping[str, Variable]) -> None:
+        """Refuse <, > and their like on an ordinal variable of texts, which would compare their spelling."""
+        for node in (node for node in ast.walk(self.tree) if isinstance(node, ast.Compare)):
+            if all(isinstance(op, ast.Eq | ast.NotEq) for op in node.ops):
+                continue
+            for name in (side.id for side in [node.left, *node.comparators] if isinstance(side, ast.Name)):
+                if (own := variables.get(name)) and own.ordered and isinstance(own.decode(0), str):
+                    raise InputError(
+                        f"{ast.unparse(node)!r} would compare texts by their spelling. Name the values, as "
+                        f'in "{name} == {own.decode(0)!r} or {name} == {own.decode(1)!r}".'
+                    )
 
     def check_compares(self) -> None:
         tree = self.tree

@@ -189,6 +189,7 @@ def checked_rule(rule: Rule | str, variables: Mapping[str, Variable], derived: M
         formula = Formula(rule).with_names(derived)
         formula.check_names([*variables, *derived])
         formula.check_compares()
+        formula.check_texts(variables)
         rule = _as_linear(formula, variables) or formula
     if isinstance(rule, Linear):
         rule.check(variables)

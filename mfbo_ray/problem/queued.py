@@ -1,5 +1,6 @@
 """Designs that the user has asked for, and that wait for a worker."""
 
+import contextlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -32,6 +33,14 @@ class Queued:
             )
         axes = problem.space.variables
         middle = {name: axis.decode(0.5) for name, axis in axes.items() if name not in problem.variables}
+        if problem.candidates and isinstance(x, Mapping) and not x.keys() >= problem.space.free.keys():
+            # A further column, such as a name, may be enough to find the row.
+            rows = [
+                d
+                for d in problem.space.designs()
+                if all(v in (d.get(n), str(d.get(n))) for n, v in x.items())
+            ]
+            x = rows[0] if len(rows) == 1 else x
         design = problem.space.clean(middle | dict(x) if isinstance(x, Mapping) else x)
         if not problem.allows(design):
             fault = "breaks a known constraint" if problem.space.holds(design) else "is no row of candidates"
@@ -71,6 +80,15 @@ def take_from(queue: list[Queued], problem: Problem, trial: Trial) -> None:
         if entry == own or entry.repeats(problem, [trial]):
             del queue[position]
             return
+
+
+def still_allowed(problem: Problem, queue: Sequence[Queued]) -> list[Queued]:
+    """Those of the queued designs that may run in an edited problem, with its new variables."""
+    kept = []
+    for entry in queue:
+        with contextlib.suppress(InputError):
+            kept.append(Queued.of(problem, entry.x, entry.fidelity, entry.origin))
+    return kept
 
 
 def first_designs(

@@ -144,6 +144,10 @@ def read_outputs(
             str(name): {str(n): _finite(s, True) for n, s in _fields(part).items()} or _finite(part, True)
             for name, part in gradient.items()
         }
+    elif _fields(given.get(f"{GRADIENT}s")):  # These two are passed on, to be warned of.
+        outputs.setdefault(GRADIENT, {f"{GRADIENT}s": None})
+    elif GRADIENT not in lists and (flat := _array(given.get(GRADIENT))) is not None and flat.size > 1:
+        outputs.setdefault(GRADIENT, {required[0]: None})
     nested = {f"stderr.{name}": error for name, error in _fields(given.get("stderr")).items()}
     for name, value in (given | nested).items():
         if name not in outputs and (finite := _finite(value, name in lists)) is not None:

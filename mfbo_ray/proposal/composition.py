@@ -126,8 +126,8 @@ def _scale(dataset: Dataset, column: int) -> Bilog:
     name, first = problem.outputs[column], dataset.values[rows, column][:_FIRST]
     if name not in problem.objectives:
         return Bilog.of(dataset.observations(column)[:_FIRST], tensor(problem.constraints[name].bounds))
-    best = dataset.best_points(1)
-    own = dataset.values[rows & (dataset.points == best).all(1) if len(best) else rows, column].min()
+    best = rows & (dataset.points[:, None] == dataset.best_points(1)).all(2).any(1)
+    own = dataset.values[best if best.any() else rows, column].min()  # All may lie outside the bounds.
     if name in problem.matches:
         return Bilog(0, own / 4 or 1)
     return Bilog(own, float(np.median(np.abs(first - own))) or 1)

@@ -110,7 +110,9 @@ def choose_best(surrogate: Surrogate, dataset: Dataset, trials: Sequence[Trial])
             "The best trial is chosen by its observed value, which owes something to luck: %s.", error
         )
         return None
-    return Prediction(trials[row].id, *_interval(problem, belief, mean[0], variance[0]))
+    value, low, high = _interval(problem, belief, mean[0], variance[0])
+    repeats = (trial for trial in trials if trial.x == trials[row].x)  # The most typical stands for them all.
+    return Prediction(min(repeats, key=lambda trial: abs((trial.value or 0) - value)).id, value, low, high)
 
 
 def _interval(problem: Problem, belief: Belief, mean: Tensor, variance: Tensor) -> tuple[float, float, float]:

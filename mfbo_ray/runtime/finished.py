@@ -47,8 +47,10 @@ def advice(campaign: Campaign, reason: str, settings: Settings) -> str:
     if reason == "exhausted":
         return f"{said}. To search further, widen the variables, and run it again."
     if reason in ("goal", "converged"):
-        setting = "goal" if reason == "goal" else "patience"
-        return f"{said}. To go on, change or remove {setting}, and run it again."
+        setting, off = ("goal", "none") if reason == "goal" else ("patience", "inf")
+        return (
+            f"{said}. To go on, change {setting} or turn it off, as in: mfbo-ray resume DIR --{setting} {off}"
+        )
     raised: dict[str, float] = {}
     if reason == "budget" or _lacks_budget(result):
         raised["budget"] = math.ceil(2 * max(result.spent, settings.budget))

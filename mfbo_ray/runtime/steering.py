@@ -69,7 +69,8 @@ def _correct(optimizer: ResumableOptimizer, id: int, outputs: dict[str, Any]) ->
     optimizer.revise([trial := corrected(optimizer.problem, old, outputs)])
     was = {name: old.outputs[name] for name in outputs if name in old.outputs and old.status == "done"}
     now = _pairs(outputs) if trial.status == "done" else trial.status
-    return _Effect(f"Corrected trial {id}: {now}. It was {_pairs(was) or old.status}.", [trial], revises=True)
+    before = f" It was {_pairs(was) or old.status}." * bool(was or old.status != "done")
+    return _Effect(f"Corrected trial {id}: {now}.{before}", [trial], revises=True)
 
 
 def _set(optimizer: ResumableOptimizer, **changes: Any) -> _Effect:

@@ -1,6 +1,5 @@
 """A campaign's state, rebuilt from its journal. docs/records.md lists the events."""
 
-import contextlib
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, fields, replace
@@ -9,7 +8,7 @@ from typing import Any, get_args
 
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import CampaignError, InputError
-from mfbo_ray.problem.queued import Queued, take_from
+from mfbo_ray.problem.queued import Queued, still_allowed, take_from
 from mfbo_ray.problem.result import Estimate, Figure, Prediction, Result
 from mfbo_ray.problem.trial import ENDED, Status, Trial
 from mfbo_ray.storage.event_times import EventTimes
@@ -198,10 +197,7 @@ class Campaign:
         self.states = [migrated(problem, state) for state in self.states]
         self.replaced = [migrated(problem, state) for state in self.replaced]
         self.trials.update((state.id, state) for state in self.states)
-        queue, self.queue = self.queue, []
-        for entry in queue:
-            with contextlib.suppress(InputError):  # It may no longer run.
-                self.queue.append(Queued.of(problem, entry.x, entry.fidelity, entry.origin))
+        self.queue = still_allowed(problem, self.queue)
 
     def _steer(self, entry: Event) -> None:
         self.changes.append((entry["time"], entry["text"]))

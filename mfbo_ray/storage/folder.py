@@ -20,7 +20,7 @@ from mfbo_ray.problem.answers import completed
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import CampaignError, InputError
 from mfbo_ray.problem.formatting import CHANGE_REMEDY, change_remark
-from mfbo_ray.problem.queued import Queued, first_designs
+from mfbo_ray.problem.queued import Queued, first_designs, still_allowed
 from mfbo_ray.problem.result import FINAL, Change, Estimate
 from mfbo_ray.problem.trial import ADDED, Trial
 from mfbo_ray.simulators.attempt import trial_folder
@@ -248,7 +248,7 @@ def begin(
         if not idle or new or first or last != json.loads(json.dumps(list(state.values()))):
             name = old.id if old else uuid.uuid4().hex
             state |= session_fields(state["problem"], old.problem_schema if old else None)
-            if edits := Edits(old.problem_schema, problem, old.trials.values()).allowed if old else []:
+            if edits := _edits(old, problem) if old else []:
                 state |= {"edits": edits, "requires": [*state.get("requires", []), "steering"]}
                 logger.warning("The problem has been edited, and keeps its results. %s", " ".join(edits))
             session = event("session", format=FORMAT, campaign=name, version=version("mfbo-ray"), **state)
@@ -258,6 +258,12 @@ def begin(
         return Campaign.open(directory)
     old.refresh()
     return old
+
+
+def _edits(campaign: Campaign, problem: Problem) -> list[str]:
+    edits = Edits(campaign.problem_schema, problem, campaign.trials.values()).allowed
+    dropped = len(campaign.queue) - len(still_allowed(problem, campaign.queue)) if edits else 0
+    return edits + [f"{dropped} of the queued designs may no longer run, and left the queue."] * bool(dropped)
 
 
 def _file_events(campaign: Campaign | None, problem: Problem, directory: Path, accept: bool) -> list[Event]:

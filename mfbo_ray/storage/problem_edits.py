@@ -10,6 +10,7 @@ from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import listed
 from mfbo_ray.problem.fidelities import family, label
 from mfbo_ray.problem.formatting import bounds, number
+from mfbo_ray.problem.formula import Formula
 from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.trial import ADDED, Trial
 from mfbo_ray.problem.variables import Categorical, Variable, is_number, parse_variable
@@ -36,8 +37,14 @@ class Edits:
         judged = ["variables", "constraints"]
         rest = self._new | {key: old[key] for key in judged} | {"commands": self._commands()}
         self.refused += differences(old, rest, ran, levels=bool(old.get("knobs") or self._new["knobs"]))
-        if old.get("known") != self._new.get("known"):
-            self.allowed.append("The known constraints have changed.")
+        self.allowed += [
+            f"The formula {n} is new." for n in problem.derived if n not in old.get("derived", {})
+        ]
+        for key, name in (("known", "known constraints"), ("candidates", "candidates")):
+            if old.get(key) != self._new.get(key) and not self.refused:
+                count = sum(not problem.allows(migrated(problem, trial).x) for trial in trials)
+                remark = f" {count} of the earlier trials can no longer be the answer." * bool(count)
+                self.allowed.append(f"The {name} have changed.{remark}")
 
     def _variables(self) -> None:
         old, new = self._old["variables"], self._problem.variables
@@ -64,7 +71,8 @@ class Edits:
         axis = self._problem.space.variables[name]  # A tolerance widens it.
         values = [trial.x[name] for trial in self._trials]
         outside = [value for value in values if not (_has_place(axis, value) and axis.holds(value))]
-        if self._trials and (old.when != new.when or (new.when and old.default != new.default)):
+        before, after = (variable.when and Formula(variable.when).spelled for variable in (old, new))
+        if self._trials and (before != after or (new.when and old.default != new.default)):
             self.refused.append(f"the when or the default of variable {name!r} has changed")
         elif lost := [value for value in dict.fromkeys(outside) if not _has_place(axis, value)]:
             self.refused.append(

@@ -145,8 +145,10 @@ def differences(
     for key in ("variables", "knobs", "objectives", "constraints"):
         yield from compare(key[:-1], old.get(key, {}), new.get(key, {}))
     yield from compare("uncertain input", old.get("uncertain", {}), new.get("uncertain", {}))
-    formulas = old.get("derived", {})
-    kept = {n: t for n, t in new.get("derived", {}).items() if n in formulas or n in _named(old)}
+    formulas = {n: Formula(t).spelled for n, t in old.get("derived", {}).items()}
+    kept = {
+        n: Formula(t).spelled for n, t in new.get("derived", {}).items() if n in {*formulas, *_named(old)}
+    }
     yield from compare("derived", formulas, kept)
     params = (
         {

@@ -63,7 +63,7 @@ class Settings:
         if self.available is not None:
             clean["available"] = checked_available(self.available) or None
         if self.goal is not None:
-            clean["goal"] = clean_goal(self.goal)
+            clean["goal"] = None if self.goal == {} else clean_goal(self.goal)
         if self.patience is not None:
             clean["patience"] = None if self.patience == math.inf else positive("patience", self.patience)
         first = [self.first] if isinstance(self.first, Mapping) else () if self.first is None else self.first

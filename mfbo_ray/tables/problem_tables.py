@@ -91,7 +91,7 @@ def read_match(path: Path, output: str, titles: Mapping[str, str]) -> Match:
     left = [p for p in range(len(table.header)) if any(not is_blank(row[p]) for _, row in table.rows)]
     left = [p for p in left if p not in positions.values() and table.header[p].strip()]
     for key, names in (("weights", _WEIGHTS), ("column", [output])):
-        for position in [p for p in left if key not in positions and match_name(table.header[p], names)][:1]:
+        for position in [p for p in left if key not in positions and _is_titled(table.header[p], names)][:1]:
             if key == "column" or (left[1:] and output not in _WEIGHTS):
                 positions[key] = left.pop(left.index(position))
     if "column" not in positions:
@@ -118,6 +118,12 @@ def read_match(path: Path, output: str, titles: Mapping[str, str]) -> Match:
             float(w) * ok for w, ok in zip(columns.get("weights", given), given, strict=True)
         ]
     return Match(columns["column"], columns.get("weights"), columns.get("at"))
+
+
+def _is_titled(title: str, names: Collection[str]) -> bool:
+    """Whether a column has one of the names. In a single letter the case counts, as t is no T."""
+    name = match_name(title, names)
+    return name is not None and (len(name) > 1 or name in title)
 
 
 def _numeric_table(path: Path, names: list[str]) -> RawTable:

@@ -48,6 +48,12 @@ def test_a_correction_reopens_the_campaign_and_the_old_table_cannot_undo_it(stee
     assert [trial.origin for trial in load("run").trials] == ["first", "design"]
 
 
+def test_a_goal_is_named_and_turned_off(steer):
+    steer("set", "run", "--goal", "mass=0.1")
+    assert (Campaign.open("run").settings["goal"], load("run").stop_reason) == ({"mass": 0.1}, "reopened")
+    assert steer("set", "run", "--goal", "none").endswith("to none.\n")
+
+
 def test_a_discarded_result_stays_out_when_its_table_is_told_again(steer):
     with pytest.raises(InputError, match="there is no trial 7"):
         steer("discard", "run", 0, 7)

@@ -178,3 +178,10 @@ def test_a_row_of_totals_is_no_candidate(tmp_path, caplog):
     (tmp_path / "beams.toml").write_text('candidates = "beams.csv"\nvariables = ["depth"]')
     assert [x["depth"] for x in load_problem(tmp_path / "beams.toml").space.designs()] == [80, 100]
     assert "Row 4 of beams.csv holds totals" in caplog.text
+
+
+@pytest.mark.parametrize("header", ["t,T", "t,Temp", "t [s],T [K]"])
+def test_the_time_t_is_not_taken_for_the_output_of_the_same_letter(case, tmp_path, header):
+    (tmp_path / "y.csv").write_text(f"{header}\n0,300\n1,350\n")
+    problem = case('variables.a = { low = 0, high = 1 }\nobjectives.T = { match = "y.csv" }')
+    assert problem.objectives == {"T": Match([300, 350], at=[0, 1])}

@@ -148,3 +148,29 @@ def test_adding_another_value_for_the_same_run_names_the_way_to_correct_it(caplo
     optimizer = after(2)
     optimizer.add(optimizer.trials[1].x, optimizer.trials[1].fidelity, 1.72)
     assert "Trial 2 repeats trial 1" in caplog.text and "use correct" in caplog.text
+
+
+def test_a_corrected_output_loses_its_gradient_and_a_candidate_is_enqueued_by_name():
+    rows = [{"name": "IPE 80", "a": 0.2}, {"name": "IPE 100", "a": 0.4}]
+    optimizer = Optimizer(Problem(["a"], candidates=rows, constraints={"sag": Limit(max=1)}), 5)
+    optimizer.enqueue({"name": "IPE 100"})
+    (trial,) = optimizer.ask()
+    optimizer.tell(trial.id, {"value": 9, "sag": 0, "gradient": {"value": {"a": 1}, "sag": {"a": 2}}})
+    assert trial.x == rows[1] and optimizer.correct(trial.id, 1).gradient == {"sag": {"a": 2}}
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [({"gradient": [1, 2]}, "must be a dict by variable"), ({"gradients": {"a": 1}}, "must be 'gradient'")],
+)
+def test_a_gradient_in_another_form_is_not_dropped_in_silence(more, message, caplog):
+    assert Optimizer(square(), 5).add(OWN, "high", {"value": 1} | more).outputs == {"value": 1}
+    assert message in caplog.text
+
+
+def test_of_a_noisy_designs_repeats_the_most_typical_is_the_best():
+    optimizer = Optimizer(Problem({"a": Real(0, 1)}, noisy=True), 9)
+    for a, value in [(0.2, 0.4), (0.2, 0.5), (0.2, 0.55), (0.2, 0.45), (0.9, 30), (0.9, 31), (0.6, 20)]:
+        optimizer.add({"a": a}, "target", value)
+    optimizer.correct(0, 9)
+    assert optimizer.result().best.id in (1, 2, 3)

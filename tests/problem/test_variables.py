@@ -116,3 +116,18 @@ def test_none_may_be_a_default():
 def test_what_has_no_meaning_is_refused(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"known": "grade >= 'medium'"},
+        {"derived": {"cost": "2 if grade > 'soft' else 1"}},
+        {"variables": {"h": Real(0, 1, when="'medium' <= grade")}},
+        {"variables": {"h": Real(0, 1, when="grade")}},
+    ],
+)
+def test_texts_are_not_compared_by_their_spelling(keys):
+    variables = {"grade": Ordinal(["soft", "medium", "hard"])} | keys.get("variables", {})
+    with pytest.raises(InputError, match="grade == "):
+        Problem(**keys | {"variables": variables})

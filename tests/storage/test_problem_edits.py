@@ -163,3 +163,15 @@ def test_no_search_proposes_outside_narrower_bounds(tmp_path, search, caplog):
         == {"a": pytest.approx(0.5, abs=0.02), "b": 0.6}
     )
     assert "stands in" not in caplog.text
+
+
+def test_a_formula_survives_new_spaces_and_bounds_that_leave_out_every_result(tmp_path, caplog):
+    def stated(low, high, text):
+        return Problem({"a": Real(low, high)}, objectives={"ratio": "min"}, derived={"ratio": text})
+
+    first = [{"a": a} for a in (0, 0.1, 0.3, 0.9)]
+    trials = offline_ask_tell.ask(tmp_path, stated(0, 1, "up/down"), Settings(budget=9, first=first), 3)
+    steering_client.tell(tmp_path, [{"trial.id": t.id, "up": 1 + t.x["a"], "down": 2} for t in trials])
+    trials = offline_ask_tell.ask(tmp_path, stated(0.5, 0.8, "up / down"), Settings(budget=9), 2)
+    assert trials[0].origin == "search" and "stands in" not in caplog.text
+    assert "1 of the queued designs may no longer run" in said(tmp_path)
