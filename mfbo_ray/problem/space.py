@@ -100,7 +100,7 @@ class Space:
 
     def holds(self, x: Design) -> bool:
         """Whether a design belongs to the space. One from before the problem was edited may not."""
-        return all(variable.holds(x[name]) for name, variable in self.variables.items())
+        return all(variable.holds(x[name]) for name, variable in self.variables.items() if name in x)
 
     def within(self, units: Array) -> NDArray[np.bool_]:
         """For the rows of `units` (n, d), as `locate` gives them, whether they keep the bounds and steps."""

@@ -19,7 +19,7 @@ from mfbo_ray.problem.formatting import (
 )
 from mfbo_ray.problem.result import STOP_REASONS, Result
 from mfbo_ray.problem.trial import Status
-from mfbo_ray.runtime.progress import LONGEST, done_by_fidelity, headline, running_remark
+from mfbo_ray.runtime.progress_figures import LONGEST, done_by_fidelity, headline, running_remark
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.folder import WAITING
 from mfbo_ray.storage.timing import Timing
