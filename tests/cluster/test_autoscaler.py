@@ -22,12 +22,14 @@ ray start --head --num-cpus 0 --autoscaling-config cluster.json --temp-dir "$PWD
 exec python campaign.py "$@"
 """
 CAMPAIGN = """
-import sys, time, psutil, ray
+import os, sys, time, psutil, ray
 from pathlib import Path
 from mfbo_ray import Fidelity, Problem, Real, Strategy, optimize
 
 def simulate(x, fidelity, home=Path.cwd(), spot=sys.argv[2] == "2"):
     Path(home, f"{fidelity}-{ray.get_runtime_context().get_node_id()}").touch()
+    if not spot and len(list(home.glob("low-*"))) == 1:
+        os.system(f"mfbo-ray set {home}/run --workers 3")
     while fidelity == "low" and len(list(home.glob("low-*"))) < 3:
         time.sleep(0.1)
     if spot and fidelity == "high" and len(list(home.glob("high-*"))) == 1:  # The node is taken back.
@@ -37,7 +39,8 @@ def simulate(x, fidelity, home=Path.cwd(), spot=sys.argv[2] == "2"):
 
 levels = [Fidelity("low", 0.1, resources={"cheap": 1}), Fidelity("high", 1, cpus=2)]
 problem, strategy = Problem({"a": Real(0, 1)}, levels, simulate), Strategy(initial={"low": 4, "high": 1})
-options = {"workers": 3, "max_trials": 5, "max_seconds": 150, "tracking_uri": sys.argv[1]}
+workers = 3 if sys.argv[2] == "2" else 1
+options = {"workers": workers, "max_trials": 5, "max_seconds": 150, "tracking_uri": sys.argv[1]}
 optimize(problem, 5, strategy=strategy, directory="run", address="auto", **options)
 """
 
@@ -81,7 +84,10 @@ CONFIG = {
 
 @pytest.mark.parametrize("version", [1, 2])
 def test_groups_grow_from_zero_to_the_workers_and_a_lost_node_is_replaced(version, store):
-    """Only version 2 loses a node: with this provider, version 1 takes a dead node for a pending one."""
+    """Only version 2 loses a node: with this provider, version 1 takes a dead node for a pending one.
+
+    Under version 1 the campaign starts with one worker, and is set to three as it runs.
+    """
     with tempfile.TemporaryDirectory(prefix="mfbo", dir="/tmp") as scratch:
         home = Path(scratch)
         (home / "cluster.json").write_text(json.dumps(CONFIG))

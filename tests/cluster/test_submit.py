@@ -14,6 +14,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from cluster import test_slurm
 from cluster.test_slurm import CONFIG, DAEMONS
 from support import (
     CLI,
@@ -38,7 +39,6 @@ from mfbo_ray.simulators.base import Run
 from mfbo_ray.simulators.batch_attempt import Request
 
 MORE = """
-SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 ReturnToService=2
 PreemptType=preempt/partition_prio
@@ -88,9 +88,8 @@ class Slurm:
 def daemons():
     with tempfile.TemporaryDirectory(prefix="mfbo", dir="/tmp") as scratch:
         home, host = Path(scratch), socket.gethostname().partition(".")[0]
-        (home / "slurm.conf").write_text(
-            CONFIG.format(home=home, host=host).replace("CPUs=1", "CPUs=2") + MORE
-        )
+        config = re.sub(r"CPUs=\d+", "CPUs=2", CONFIG.format(home=home, host=host))
+        (home / "slurm.conf").write_text(config + MORE)
         private = ["unshare", "--net", "--pid", "--fork", "--mount-proc", "sh", "-c", DAEMONS]
         env = {**os.environ, "SLURM_CONF": str(home / "slurm.conf")}
         with (
@@ -236,6 +235,12 @@ def test_one_call_in_each_interval_asks_about_all_jobs_and_a_withdrawn_one_is_ca
     assert not jobs.update().reports and [name[:5] for name in slurm.queue("%j")] == ["mfbo0", "mfbo2"]
 
 
+def test_a_first_job_that_the_scheduler_does_not_list_is_not_joined_by_another(slurm, jobs):
+    jobs.start(0, "sleep 600", {"options": ["--hold"]})
+    slurm.call("scontrol", "update", f"JobId={slurm.queue('%i')[0]}", "JobName=other")
+    assert "does not list its job" in jobs.wait_for("fatal")
+
+
 @pytest.mark.parametrize(
     ("submit", "message"),
     [
@@ -337,6 +342,36 @@ def test_a_stop_does_not_wait_for_jobs_and_only_stop_now_cancels_them(slurm, tmp
     assert "cancelled: 2" in cli("stop", "--now", scene.directory).stdout and not slurm.queue()
     with scene.running(*only_jobs) as driver:
         until(lambda: len(scene.jobs_began()) == 4)
+        cli("discard", scene.directory, 0)
+        until(lambda: [name[:5] for name in slurm.queue("%j")] == ["mfbo1", "mfbo2"])  # It has the licence.
         cli("stop", "--now", scene.directory)
         assert driver.wait() == 0 and not slurm.queue()
-    assert load(scene.directory).spent == 0 and slurm.submitted() == [0, 0, 1, 1]
+    assert [trial.status for trial in load(scene.directory).trials] == ["discarded", "cancelled", "cancelled"]
+    assert slurm.submitted() == [0, 0, 1, 1, 2]
+
+
+allocation = test_slurm.slurm
+
+
+def test_over_a_requeue_of_the_campaigns_own_job_a_trials_job_goes_on_and_a_checkpoint_stays(
+    allocation, store
+):
+    home = allocation.home
+    wait = f"touch {home}/{{fidelity}}; while test -e {home}/hold; do sleep 0.1; done"
+    (home / "case").mkdir()
+    (file := home / "case/runs.toml").write_text(
+        f"command = ['sh', '-c', 'echo run >> runs; {wait}; wc -l < runs']\nkeep = 'none'\nworkers = 2\n"
+        "variables.a = { low = 0, high = 1 }\nfirst = [{ a = 0.1, fidelity = 'low' }, { a = 0.9 }]\n"
+        "[[fidelities]]\nname = 'low'\ncost = 0.1\ncheckpoints = true\n"
+        "[[fidelities]]\nname = 'high'\ncost = 1\ncheckpoints = true\nsubmit = { scheduler = 'slurm' }\n"
+    )
+    (home / "hold").touch()
+    allocation.submit(file, 1, 1, "--budget", 2.15, "--max-trials", 3, "--tracking-uri", store)
+    allocation.until(lambda: (home / "low").exists() and (home / "high").exists())
+    allocation.run_out_of_time()
+    allocation.until(lambda: "JobState=PENDING" in allocation.state())
+    assert allocation.call("squeue", "-h", "-t", "RUNNING", "-o", "%j").startswith("mfbo1-")
+    (home / "hold").unlink()
+    allocation.call("scontrol", "update", f"JobId={allocation.job}", "TimeLimit=60", "StartTime=now")
+    allocation.until(lambda: "JobState=COMPLETED" in allocation.state())
+    assert [(t.fidelity, t.value) for t in load(home / "run").trials[:2]] == [("low", 2), ("high", 1)]

@@ -64,6 +64,8 @@ class BatchJobs:
             family(job.folder.trial.fidelity) for job in self._jobs.values() if job.folder.location()
         }
         self._begun = set(self._accepted)
+        #: Whether the scheduler's list has shown a job of this campaign.
+        self._any_listed = False
         self._polled = -math.inf
         self._events = JobEvents()
         self._noted: set[str] = set()
@@ -94,11 +96,9 @@ class BatchJobs:
             # It may have been queued all the same. The next poll tells.
             refusal = f"The scheduler did not take a job of {label(trial.fidelity)!r}: {error}"
             if family(trial.fidelity) in self._accepted:
-                self._polled = time.monotonic()
-                self._note(f"{refusal}\nIt is tried again every {folder.poll:g} s.")
+                self._note(f"{refusal}\nIt is tried again later.")
             else:
-                self.withdraw(trial.id)
-                self._events.fatal = f"{refusal}\nCorrect its submit, cpus, memory or timeout, then resume."
+                self._give_up(trial, f"{refusal}\nCorrect the fidelity's submit, cpus, memory or timeout.")
 
     def withdraw(self, number: int) -> None:
         """Have the next `update` cancel the trial's job, if it has one."""
@@ -161,17 +161,24 @@ class BatchJobs:
 
     def _cancel(self, scheduler: Scheduler, entries: list[Listed]) -> None:
         """Cancel the withdrawn jobs. They are known by name, since an old id may by now be another job's."""
+        queued = {entry.name: entry for entry in entries if not scheduler.has_ended(entry)}
+        refusal = None
         for folder in [folder for folder in self._withdrawn if folder.scheduler == scheduler.name]:
-            for entry in entries:
-                if entry.name == folder.name and not scheduler.has_ended(entry):
-                    scheduler.cancel(entry)
-            folder.remove()
-            self._withdrawn.remove(folder)
+            try:
+                if folder.name in queued:
+                    scheduler.cancel(queued[folder.name])
+            except SchedulerError as error:
+                refusal = error
+            else:
+                folder.remove()
+                self._withdrawn.remove(folder)
+        if refusal:
+            raise refusal
 
     def _judge(self, job: _Job, scheduler: Scheduler, entry: Listed | None) -> None:
         folder, trial = job.folder, job.folder.trial
         if entry:
-            job.id, job.state = entry.id, entry.state
+            job.id, job.state, self._any_listed = entry.id, entry.state, True
             self._accepted.add(family(trial.fidelity))
             if not scheduler.has_ended(entry):
                 job.misses = 0
@@ -181,7 +188,7 @@ class BatchJobs:
                     )
                 return
         job.misses += 1
-        outcome, location, log = folder.outcome(), folder.location(), folder.log()
+        outcome, location = folder.outcome(), folder.location()
         which, stopped = f"its job {job.id or folder.name}", job.state in scheduler.stopped
         if outcome and outcome.error is None:
             self._report(job, outcome)
@@ -199,23 +206,31 @@ class BatchJobs:
             self._report(job, Lost(trial.id, f"{which} ended as {job.state}"))
         elif outcome:
             self._report(job, outcome)
-        elif job.misses < _MISSES:
-            return
-        elif job.id is None and location is None:
+        elif job.misses >= _MISSES:
+            self._judge_silent(job, scheduler)
+
+    def _judge_silent(self, job: _Job, scheduler: Scheduler) -> None:
+        """Deal with a job that is not in the queue, and has left no outcome."""
+        folder, trial, log = job.folder, job.folder.trial, job.folder.log()
+        which, said = f"its job {job.id or folder.name}", f"\nEnd of its log:\n{log}" if log else ""
+        advice = f"Check that submit's setup works, and that the nodes see {self._directory} and this Python."
+        ran = log is not None or job.state in scheduler.exited
+        if job.id is None and folder.location() is None:
             self._jobs.pop(trial.id).folder.remove()
             self._events.unsubmitted.append(trial.id)
+        elif ran and family(trial.fidelity) not in self._begun:
+            self._give_up(trial, f"trial {trial.id} never began, though {which} ran. {advice}{said}")
+        elif job.id and not self._any_listed:  # Another job would only join one that may be running.
+            lost = (
+                f"trial {trial.id} has no outcome, and the scheduler does not list {which} as {folder.name}"
+            )
+            self._give_up(trial, f"{lost}. If that job runs, cancel it. {advice}{said}")
         else:
-            said = f"\nEnd of its log:\n{log}" if log else ""
-            if family(trial.fidelity) not in self._begun and (
-                log is not None or job.state in scheduler.exited
-            ):
-                self.withdraw(trial.id)
-                self._events.fatal = (
-                    f"trial {trial.id} never began, though {which} ran. Check that submit's setup works, and "
-                    f"that the job's nodes see {self._directory} and this Python. Then resume.{said}"
-                )
-            else:
-                self._report(job, Lost(trial.id, f"{which} ended without an outcome{said}"))
+            self._report(job, Lost(trial.id, f"{which} ended without an outcome{said}"))
+
+    def _give_up(self, trial: Trial, message: str) -> None:
+        self.withdraw(trial.id)
+        self._events.fatal = message
 
     def _report(self, job: _Job, report: Outcome | Lost) -> None:
         """A trial's result stays on disk until `forget`. A trial that is to run again needs a new job."""
