@@ -56,7 +56,8 @@ def plot_parallel_coordinates(result: Result, variables: Sequence[str] | None = 
     heights, at = np.column_stack(columns).clip(-_BEYOND, 1 + _BEYOND), np.arange(len(names))
     lines = np.stack(np.broadcast_arrays(at, heights), -1)
     feasible, shades = np.array([trial.id in kept for trial in shown]), colormaps["Blues"]
-    colours = shades(np.linspace(0.3, 0.95, feasible.sum() + 1)[1:])
+    ranks = np.linspace(0, 1, feasible.sum() + 1)[1:]
+    colours = shades(0.22 + 0.73 * ranks ** (1 + len(ranks) / 40))  # However many runs, only a few are dark.
     best_label = "best" if len(objectives) == 1 else "Pareto front"
     drawn = [
         ("infeasible", lines[~feasible], "#c9ced4", 0.8),
