@@ -11,6 +11,7 @@ import re
 import secrets
 import shutil
 import signal
+import socket
 import tempfile
 import threading
 import time
@@ -77,9 +78,24 @@ def connected(address: str | None, fidelities: Sequence[Fidelity], workers: int 
             _start_embedded(stack, _size(fidelities, workers))
         elif not ray.is_initialized():
             stack.callback(_shutdown)
+            _warn_if_unreachable(address or "auto")
             _init(address=address or "auto")
         _check_resources(fidelities, 0 if address is None else _JOIN_TIMEOUT)
         yield
+
+
+def _warn_if_unreachable(address: str) -> None:
+    """Ray waits many minutes for a head that may yet start, and does not say what to check."""
+    host, _, port = address.rpartition(":")
+    if host and port.isdigit():
+        try:
+            socket.create_connection((host.strip("[]"), int(port)), _JOIN_TIMEOUT).close()
+        except (OSError, OverflowError) as error:
+            logger.warning(
+                "No Ray head answers at %s (%s). Ray keeps trying for some minutes. Check the address, "
+                "and that `ray start --head` has run there.",
+                *(address, error),
+            )
 
 
 def _start_embedded(stack: contextlib.ExitStack, options: dict[str, Any]) -> None:

@@ -1,9 +1,10 @@
-"""The embedded Ray's start, with faults in its real processes."""
+"""Starting and joining Ray, with faults in its real processes."""
 
 import subprocess
 import sys
 
 import pytest
+from support import CLI, background, free_port
 
 # The first raylet stands still, as it does on a cold network disk.
 PROGRAM = """
@@ -35,3 +36,12 @@ def test_a_start_that_times_out_is_tried_again_and_no_other():
     done = subprocess.run([sys.executable, "-c", PROGRAM], capture_output=True, text=True)
     assert done.stdout.startswith("ran True\nthe embedded Ray did not start"), done.stdout + done.stderr
     assert done.stderr.count("Trying again") == 1
+
+
+@pytest.mark.slow
+def test_an_address_where_no_head_answers_is_named_at_once(tmp_path):
+    address = f"127.0.0.1:{free_port()}"
+    args = [*CLI, "run", "forrester", "--address", address]
+    with background(args, cwd=tmp_path, stderr=subprocess.PIPE) as run:
+        first = next(line for line in run.stderr if address in line)
+    assert first.startswith(f"No Ray head answers at {address}")
