@@ -98,7 +98,14 @@ class ResumableOptimizer(Optimizer):
                 and self.problem.allows(trial.x)
                 and not entry.repeats(self.problem, self.trials)
             )
-        return not self._rules.reason(self._result) and self.can_run(trial.x, trial.fidelity)
+        if self._rules.reason(self._result):
+            return False
+        history, level = self._history, self.problem.level(trial.fidelity)
+        # The initial design pairs its cheap runs with the target's, so it would propose this one anew.
+        paired = trial.origin.endswith("design") and level in history.affordable()[:-1]
+        if paired and not history.has_run(trial.x, level) and history.has_run(trial.x, history.target):
+            return self.problem.allows(trial.x)
+        return self.can_run(trial.x, trial.fidelity)
 
     def restart(self, number: int) -> Trial:
         return self.record(replace(self.trials[number], status="running"))

@@ -297,11 +297,7 @@ class Scene:
         done = subprocess.run(list(map(str, self.command)), capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
         result = load(self.directory)
-        # A cheap run that was interrupted is not repeated once the target has its design.
-        counted = replace(
-            result, trials=[t for t in result.trials if (t.fidelity, t.status) != ("low", "cancelled")]
-        )
-        assert result.stop_reason == "budget" and assert_agrees_with_solver(self.home, counted) == 0
+        assert result.stop_reason == "budget" and assert_agrees_with_solver(self.home, result) == 0
         assert_mirrored(self.store, result)
         assert not (self.directory / "jobs").exists()
         return [trial.id for trial in result.trials if trial.fidelity == "high"]

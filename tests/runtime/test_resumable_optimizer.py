@@ -59,3 +59,11 @@ def test_replay_goes_on_from_the_same_place_in_the_first_design(place):
     for state in whole[:place]:
         restored.record(state)
     assert restored.ask(15 - place) == whole[place:]
+
+
+def test_an_interrupted_cheap_run_of_the_first_design_keeps_its_trial_though_the_target_has_the_design():
+    """Else the first design would propose it as a new trial, which lacks the old one's checkpoint."""
+    optimizer = ResumableOptimizer(square(), None, Settings(budget=30))
+    cheap, target = optimizer.ask(2)
+    optimizer.cancel(cheap.id)
+    assert (cheap.fidelity, cheap.x) == ("low", target.x) and optimizer.can_restart(cheap.id)
