@@ -51,6 +51,8 @@ class FileBundle:
     @classmethod
     def gather(cls, folders: list[Path]) -> "FileBundle":
         installed = [sys.prefix, sys.base_prefix, site.getusersitepackages(), *site.getsitepackages()]
+        # A cluster's environment modules, and layered environments, add installed packages to the path.
+        installed += [str(p) for p in map(Path, sys.path) if p.name in ("site-packages", "dist-packages")]
         roots: dict[str, set[str]] = {}
         files = []
         for name, module in list(sys.modules.items()):
