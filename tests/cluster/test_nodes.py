@@ -141,7 +141,8 @@ def network():
         network.file = solver_campaign(network.home, seconds=0.3, top="budget = 12")
         network.private = network.home / "private"
         network.private.mkdir()
-        network.hidden = [network.file.parent, network.private]
+        (network.home / "r").mkdir()  # Ray's own folder, where an older Ray keeps the address of its node.
+        network.hidden = [network.file.parent, network.private, network.home / "r"]
         network.start_ray(0, cpus=0)
         network.start_mlflow()
         network.wait_for_port(6379)
