@@ -20,6 +20,7 @@ from mfbo_ray.strategy.batch import Believer, Joint, Liar, Penalize
 from mfbo_ray.strategy.fidelity.cost_weighted import Correlation, PerCost, VarianceRatio
 from mfbo_ray.strategy.fidelity.sequential import AllLevels, Boca, Nested, TargetOnly, VarianceRule
 from mfbo_ray.strategy.search.additive import Additive
+from mfbo_ray.strategy.search.model_management import ModelManagement
 from mfbo_ray.strategy.search.subspace import ActiveSubspace, Embedding
 from mfbo_ray.strategy.search.turbo import Turbo
 from mfbo_ray.strategy.search.whole_space import GlobalSearch
@@ -41,6 +42,7 @@ _SEARCHES: dict[str, type] = {
     "global": GlobalSearch,
     "robust": Robust,
     "turbo": Turbo,
+    "model-management": ModelManagement,
     "embedding": Embedding,
     "active-subspace": ActiveSubspace,
     "additive": Additive,

@@ -31,7 +31,8 @@ def resolve(strategy: Strategy, problem: Problem) -> ResolvedStrategy:
     with located(f"surrogate {part_label('surrogate', surrogate)}"):
         surrogate.check(domain_of(problem))
     several = surrogate.multi_fidelity and len(problem.fidelities) > 1
-    default = _default_acquisition(problem, chosen["batch"])
+    own = chosen["search"] and chosen["search"].default_acquisition()
+    default = own or _default_acquisition(problem, chosen["batch"])
     acquisition = _acquisition(chosen["acquisition"], chosen["constraints"], default, problem)
     plain = chosen["acquisition"] is None and chosen["constraints"] is None  # A named one runs as published.
     search = chosen["search"] or (Robust() if problem.uncertain else GlobalSearch(restarts=plain))

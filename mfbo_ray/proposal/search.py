@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from mfbo_ray.acquisition.base import Acquisition
 from mfbo_ray.aliases import former_arguments, former_names
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.result import Estimate
@@ -37,6 +38,10 @@ class Search(ABC):
 
     def check(self, problem: Problem, surrogate: Surrogate) -> None:  # noqa: B027
         """Raise `InputError` if it cannot serve the problem with that surrogate."""
+
+    def default_acquisition(self) -> Acquisition | None:
+        """What the acquisition `auto` means under this search, if not what it means for the problem."""
+        return None
 
     @former_arguments(scout="state")
     def selector(self, state: RegionState, count: int, rng: np.random.Generator) -> Selector:

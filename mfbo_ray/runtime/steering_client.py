@@ -18,7 +18,7 @@ from mfbo_ray.tables.columns import Columns
 
 logger = logging.getLogger(__name__)
 
-_TICK = 0.1
+_TICK = 0.2
 _SLOW = 20.0  # Seconds without an answer, after which the user is told.
 
 

@@ -5,6 +5,7 @@ from mfbo_ray.strategy.batch import Believer, Joint, Liar, Penalize
 from mfbo_ray.strategy.fidelity.cost_weighted import Correlation, PerCost, VarianceRatio
 from mfbo_ray.strategy.fidelity.sequential import AllLevels, Boca, Nested, TargetOnly, VarianceRule
 from mfbo_ray.strategy.search.additive import Additive
+from mfbo_ray.strategy.search.model_management import ModelManagement
 from mfbo_ray.strategy.search.subspace import ActiveSubspace, Embedding
 from mfbo_ray.strategy.search.turbo import Turbo
 from mfbo_ray.strategy.search.whole_space import GlobalSearch
@@ -22,6 +23,7 @@ __all__ = [
     "GlobalSearch",
     "Joint",
     "Liar",
+    "ModelManagement",
     "Nested",
     "Penalize",
     "PerCost",

@@ -10,6 +10,7 @@ Only results at the target are judged, one at a time, whenever they arrive:
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -66,7 +67,7 @@ class Turbo(Search):
             raise InputError(f"min_length, length and max_length must rise in that order, not {lengths}.")
 
     def start(self, problem: Problem) -> Regions:
-        return TrustRegions(self, problem)
+        return TrustRegions(self, problem, FrontRegion if len(problem.objectives) > 1 else TrustRegion)
 
 
 class TrustRegion(Region):
@@ -185,10 +186,12 @@ class FrontRegion(TrustRegion):
 class TrustRegions(Regions):
     """The live trust regions. One that shrinks below `min_length` is replaced by a new one."""
 
-    def __init__(self, options: Turbo, problem: Problem) -> None:
+    def __init__(
+        self, options: Turbo, problem: Problem, kind: Callable[[Turbo, Problem, int], TrustRegion]
+    ) -> None:
         self.options = options
         self.problem = problem
-        self._kind = FrontRegion if len(problem.objectives) > 1 else TrustRegion
+        self._kind = kind
         super().__init__([self._kind(options, problem, number) for number in range(options.regions)])
         self._created = options.regions
         self._dealt = 0
