@@ -22,6 +22,7 @@ from mfbo_ray.runtime.steering_client import deliver
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.requests import Request
+from mfbo_ray.storage.timing import Timing
 
 
 def enqueue(
@@ -50,7 +51,12 @@ def discard(
     sync: opt.Sync = True,
 ) -> None:
     """Take trials out of the model and the answer. One that is running is stopped. Their cost stays."""
-    _steer(Campaign.open(directory), Request("discard", {"ids": ids}), tracking_uri, sync)
+    campaign = Campaign.open(directory)
+    running = Timing.of(campaign, campaign.result(), folder.is_running(campaign.directory)).running
+    places = [
+        [r.trial.id, r.location.node, r.location.started] for r in running if r.location and r.trial.id in ids
+    ]
+    _steer(campaign, Request("discard", {"ids": ids, "places": places}), tracking_uri, sync)
 
 
 def correct(

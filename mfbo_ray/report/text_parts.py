@@ -1,5 +1,6 @@
 """The parts of a page that need no plot: the answer, the state, the running trials and the records."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from mfbo_ray.storage.folder import WAITING
 
 _RUNNING = 20  # The most running trials that are listed.
 _LAST_LINES = 3
+
+_COLOURS = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")  # A terminal's escape codes.
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ def logs_of(directory: Path, trial: int, size: int) -> list[Log]:
     for name in (STDOUT, STDERR):
         path = trial_folder(directory, trial) / name
         try:
-            logs.append(Log(name, tail(path, size), path.stat().st_mtime))
+            logs.append(Log(name, _COLOURS.sub("", tail(path, size)), path.stat().st_mtime))
         except OSError:  # There is none, or the trial has just ended and its folder is gone.
             continue
     return sorted((log for log in logs if log.text), key=lambda log: -log.written)

@@ -4,11 +4,12 @@ A running campaign's coordinator and a command on a stopped one both come here.
 """
 
 import inspect
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from mfbo_ray.optimizer.results import corrected, discarded
+from mfbo_ray.optimizer.results import corrected, discarded, with_cost
 from mfbo_ray.problem.errors import InputError, listed, unknown
 from mfbo_ray.problem.fidelities import label
 from mfbo_ray.problem.formatting import number
@@ -55,9 +56,14 @@ def _enqueue(optimizer: ResumableOptimizer, x: dict[str, Any], fidelity: Any) ->
     return _Effect(text, fields={"queued": [entry]})
 
 
-def _discard(optimizer: ResumableOptimizer, ids: list[int]) -> _Effect:
-    ids = list(dict.fromkeys(ids))
+def _discard(optimizer: ResumableOptimizer, ids: list[int], places: list[tuple[int, str, float]]) -> _Effect:
+    """`places` has the id, node and start of those that run, since no worker will report on them."""
+    ids, now = list(dict.fromkeys(ids)), time.time()
     old = list(map(optimizer.trial, ids))
+    for id, node, started in places:
+        if (trial := old[ids.index(id)]).status == "running":
+            trial = with_cost(optimizer.problem, trial, None, max(now - started, 0))
+            old[ids.index(id)] = replace(trial, node=node, started=started, finished=max(now, started))
     optimizer.revise(trials := [discarded(trial) for trial in old if trial.status != "discarded"])
     names = listed([f"{trial.id} ({trial.status})" for trial in old]).replace(";", ",")
     return _Effect(f"Discarded trial{'s' * (len(ids) > 1)} {names}.", trials, revises=True)

@@ -27,7 +27,7 @@ from mfbo_ray.simulators.arguments import check_program, own_files
 from mfbo_ray.simulators.base import Busy, Run, Simulator, Stopped
 from mfbo_ray.simulators.output_parsing import RESULT, read_answer
 from mfbo_ray.simulators.patterns import Pattern
-from mfbo_ray.simulators.placeholders import fill, unfilled
+from mfbo_ray.simulators.placeholders import Unknown, fill, unfilled
 from mfbo_ray.simulators.process import STDERR, STDOUT, Exit, Process
 
 INPUT = "input.json"
@@ -226,6 +226,7 @@ class Command(Simulator):
         own = {**knobs, **run.x}
         if self._formulas:
             own = {**self._params(run), **own, **self._formulas.of_inputs(run.x, run.fidelity)}
+            own = {n: Unknown(self._formulas.sources(n)) for n in self._formulas.formulas} | own
         return {**trial, **own, **spelled, **knob_columns(run.fidelity), "here": here}
 
     def _params(self, run: Run) -> dict[str, Any]:

@@ -18,6 +18,7 @@ REDUCTIONS = ("last", "first", "min", "max", "absmax", "sum", "mean", "all")
 _CHUNK, _OVERLAP = 2**22, 2**16  # A match may span lines, up to the overlap.
 _LONGEST_LIST = 2_000_000
 _REST_OF_NUMBER = re.compile(r"[eEdD][+-]?\d+|(?<=[eEdD])[+-]?\d+|(?<=\d)[+-]\d{3}(?![\d.])")
+_TOUCHING = re.compile(r"(?<=\d)(?=[+-]\d*\.\d)")  # Fortran's fields of fixed width leave a sign no space.
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,8 @@ class Pattern:
 
     def read(self, folder: Path) -> Any:
         if not (folder / self.file).is_file():
-            raise BadAnswer(f"the program wrote no {self.file}")
+            hint = ". `file` is one name, with no wildcard or placeholder" * bool({*"*?{"} & {*self.file})
+            raise BadAnswer(f"the program wrote no {self.file}{hint}")
         found: Iterable[Sequence[str]] = self._found(folder)
         if self.last or self.reduce == "last":
             found = deque(found, 1 if self.reduce == "last" else self.last)
@@ -96,7 +98,10 @@ class Pattern:
         for count, texts in enumerate(self._found(folder) if (folder / self.file).is_file() else (), start=1):
             ends[min(count - 1, 1) :] = [texts]
         shown = " to ".join(repr(" ".join(texts)[:40]) for texts in ends)
-        return f"{count:,} match{'es' * (count != 1)} in {self.file}" + f": {shown}" * bool(count)
+        found = f"{count:,} match{'es' * (count != 1)} in {self.file}" + f": {shown}" * bool(count)
+        if count and self.until and not self._holds(folder, self.until):
+            found += f". No line holds until = {self.until!r}, so the file is read to its end"
+        return found
 
     def __str__(self) -> str:
         marks = "".join(f" {key} {text!r}" for key in ("after", "until") if (text := getattr(self, key)))
@@ -114,11 +119,18 @@ class Pattern:
             raise BadAnswer(f"{self} found {texts[0][:80]!r} in {self.file}, which is not a number")
         return number
 
-    def _found(self, folder: Path) -> Iterator[Sequence[str]]:
-        """The text of each value, or of each pair."""
+    def _opened(self, folder: Path) -> TextIO:
         with (folder / self.file).open("rb") as raw:
             encoding = encoding_of(raw.read(64))
-        with (folder / self.file).open(encoding=encoding, errors="replace") as file:
+        return (folder / self.file).open(encoding=encoding, errors="replace")
+
+    def _holds(self, folder: Path, mark: str) -> bool:
+        with self._opened(folder) as file:
+            return any(map(_mark(mark).search, iter(lambda: file.readline(_CHUNK), "")))
+
+    def _found(self, folder: Path) -> Iterator[Sequence[str]]:
+        """The text of each value, or of each pair."""
+        with self._opened(folder) as file:
             if self.regex is None:
                 yield from _cells((line for block in self._blocks(file) for line in block), self._columns)
             elif self.after or self.until:
@@ -208,5 +220,5 @@ def _split(line: str) -> list[str]:
     if '"' in line:
         cells = next(csv.reader([line.strip("|")], delimiter=delimiter, skipinitialspace=True))
     else:
-        cells = line.split() if delimiter == " " else line.strip("|").split(delimiter)
+        cells = _TOUCHING.sub(" ", line).split() if delimiter == " " else line.strip("|").split(delimiter)
     return [cell.strip().replace(",", ".") if delimiter == ";" else cell.strip() for cell in cells]

@@ -5,7 +5,8 @@ Braces around anything that could not be a name are left alone, as solvers' deck
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from mfbo_ray.problem.errors import InputError, listed, unknown
@@ -17,6 +18,13 @@ _NO_FORMULAS = (
     "A placeholder is a name and perhaps a format, such as :.6e, but no formula. Give the formula a name "
     "in derived, and put that name in the braces."
 )
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """What stands for a formula that has no value before the run, since it `needs` outputs."""
+
+    needs: Sequence[str]
 
 
 def fill(text: str, values: Mapping[str, Any], *, deck: bool = False) -> str:
@@ -38,7 +46,11 @@ def fill(text: str, values: Mapping[str, Any], *, deck: bool = False) -> str:
             error = unknown("placeholder", f"{{{name}}}", (f"{{{known}}}" for known in values))
             formula = f" {_NO_FORMULAS}" * ("-" in name and _is_formula(name, values))
             raise InputError(f"{error}{formula} For literal braces, write {{{{{name}}}}}.")
-        value = values[name]
+        if isinstance(value := values[name], Unknown):
+            raise InputError(
+                f"the placeholder {{{name}}} has no value before the run: its formula names "
+                f"{value.needs[0]!r}, which is no variable or param. Correct the formula."
+            )
         try:
             return format(str(value).lower() if isinstance(value, bool) else value, match["spec"] or "")
         except (TypeError, ValueError):

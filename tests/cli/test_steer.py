@@ -152,5 +152,6 @@ def test_a_running_campaign_is_steered(command, tmp_path, shared_ray, store):
     assert [(t.origin, t.status) for t in result.trials[:2]] == [("first", "discarded"), ("enqueued", "done")]
     assert (result.best.id, result.trials[4].value, result.budget) == (1, 0.08, 6) and result.spent > 5
     assert sum(trial.origin in ("first", "enqueued", "data") for trial in result.trials) == 3
+    assert result.trials[0].node and result.trials[0].seconds > 0
     _, runs = tracked(store, home)
     assert (runs[0].info.status, runs[4].data.metrics["value"]) == ("KILLED", 0.08)

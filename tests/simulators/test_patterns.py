@@ -6,7 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from mfbo_ray import Command, InputError
+from mfbo_ray import Command, InputError, Problem, Real
 from mfbo_ray.problem.trial import BadAnswer
 from mfbo_ray.simulators import patterns
 from mfbo_ray.simulators.patterns import Pattern
@@ -118,3 +118,21 @@ def test_a_value_that_is_lacking_fails_the_trial_with_the_reason(read, keys, rea
 def test_a_wrong_pattern_is_refused_at_the_start(keys, message):
     with pytest.raises(InputError, match=f"outputs.drag: .*{message}"):
         Command(["true"], outputs={"drag": keys})
+
+
+def test_fields_that_touch_are_told_apart(read):
+    assert read("1 1.0E+01-2.0E+02 3.0\n2 12.5-67.25 1.0-100\n", column=3, reduce="all") == [-200, -67.25]
+
+
+def test_check_says_if_the_end_of_a_block_is_never_found(read, tmp_path):
+    read(JOB, column=2)
+    said = [Pattern(column=2, after="displ", until=mark).summary(tmp_path) for mark in ("stresses", "Stress")]
+    assert ["read to its end" in text for text in said] == [False, True]
+
+
+def test_a_placeholder_names_what_its_formula_lacks():
+    problem = Problem(
+        {"span": Real(0, 1)}, evaluate=Command(["echo", "{half}"]), derived={"half": "spam / 2"}
+    )
+    with pytest.raises(InputError, match=r"\{half\}.* 'spam'"):
+        problem.evaluate.check(problem, local=True)
