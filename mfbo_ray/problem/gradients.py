@@ -24,7 +24,7 @@ from mfbo_ray.problem.errors import listed
 from mfbo_ray.problem.fidelities import label
 from mfbo_ray.problem.penalties import losses_of, penalty_cells
 from mfbo_ray.problem.trial import Trial
-from mfbo_ray.problem.variables import Array, Categorical
+from mfbo_ray.problem.variables import Array
 
 _RESULTS = 64  # Of a level's first results, and of its last: those that are checked.
 _LEAST, _NAMED = 5, 3  # The fewest pairs in a test, and the most variables in a message.
@@ -61,8 +61,8 @@ def unit_gradients(problem: Problem, trials: Sequence[Trial]) -> Array:
         for output, name in enumerate(problem.quantities):
             if (given := trial.gradient.get(name)) and not problem.is_list(name):
                 gradients[row, output] = [
-                    problem.sign(name) * given[key] * variable.slope(trial.x[key])
-                    if key in given and not isinstance(variable, Categorical)
+                    problem.sign(name) * given[key] * variable.slope(trial.x[key])  # type: ignore[union-attr]
+                    if key in given and variable.numeric
                     else np.nan
                     for key, variable in space.free.items()
                 ]

@@ -36,11 +36,10 @@ def initial_sizes(history: TrialHistory, levels: list[int], initial: Sizes | Non
     # A random row of a table is seldom near the best, so there the model had better take over early.
     listed = bool(cheap) and problem.space.rows is not None
     sizes[-1], each = (min(sizes[-1], 3), 2) if listed else (sizes[-1], 10)
+    most = max(each * dimension, 10) if dimension else 0
     for level in cheap:
         affordable = _CHEAP_SHARE * history.budget / len(cheap) / history.costs.typical(level)
-        sizes[level] = int(
-            min(max(affordable + 1e-9, sizes[-1]), max(each * dimension, 10), trials / 3 / len(cheap))
-        )
+        sizes[level] = int(min(max(affordable + 1e-9, sizes[-1]), most, trials / 3 / len(cheap)))
     for level, size in _chosen_sizes(problem, initial, [*cheap, history.target]).items():
         name = problem.fidelities[level].name
         sizes[level] = whole(f"initial size of {name!r}", size, least=0)

@@ -10,11 +10,11 @@ from scipy.stats import qmc
 from support import square
 
 from mfbo_ray import Limit, Optimizer, diagnose, importance
-from mfbo_ray.analysis import cross_validation
+from mfbo_ray.analysis import cross_validation, output_models
 from mfbo_ray.analysis.fitted import Fitted
 from mfbo_ray.analysis.relevance import foremost, roles_of
 from mfbo_ray.analysis.verdict import Gain, is_exact, judge
-from mfbo_ray.report import page, plots
+from mfbo_ray.report import model_parts, page, plots
 
 MASS = {"mass": "min"}
 
@@ -111,9 +111,8 @@ def test_a_limit_binds_if_it_bars_a_better_run_or_the_best_is_near_it():
 def test_many_outputs_are_bounded_and_what_is_left_out_is_said(monkeypatch, tmp_path):
     binding = {f"s{n}": Limit(min=3 - n / 10) for n in range(20)}
     assert foremost(roles_of(line(binding)), 4) == ["s0", "s1", "s2", "mass"]
-    for module in (cross_validation, page):
+    for module in (cross_validation, output_models, model_parts):
         monkeypatch.setattr(module, "MOST_OUTPUTS", 2)
-    monkeypatch.setattr(page, "_picture", lambda *_: page.Picture())
     result = line({"far": Limit(max=99), "s1": binding["s1"], "s0": binding["s0"]})
     found = diagnose(result)
     assert list(found.outputs) == ["s0", "s1", "mass"] and "not binding: far." in str(found)

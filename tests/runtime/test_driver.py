@@ -29,6 +29,7 @@ def at_once(trials, moment):
     return [trial for trial in trials if trial.started <= moment < trial.finished]
 
 
+@pytest.mark.slow
 def test_thompson_in_trust_regions_beats_random_search_and_refills_workers(run, store):
     hartmann = load_problem("hartmann6")
     formula = hartmann.evaluate
@@ -179,6 +180,7 @@ def test_wrong_arguments_are_refused_before_anything_starts(tmp_path, monkeypatc
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_simulated_clock_agrees_with_ray(run):
     """A first design alone, so both run the same trials. Times count from when all workers have started."""
 

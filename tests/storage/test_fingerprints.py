@@ -69,7 +69,7 @@ def test_a_change_is_reported_until_it_is_undone_or_accepted_and_the_next_is_rep
     (home / "deck.in").write_text("2")
     assert session(home, "high") == session(home) == [(("deck.in",), (0, 1))]
     campaign = folder.existing(home / "case/run")
-    for text in (" ".join(cautions(campaign.result())), description(campaign)):
+    for text in (" ".join(cautions(campaign.result())), description(campaign, campaign.result())):
         assert all(
             part in text for part in ("deck.in", "trials 0-1", "The best, trial 1", "--accept-changes")
         )

@@ -165,9 +165,12 @@ def test_a_sheet_shows_exact_formulas_and_takes_rounded_designs_back(tmp_path, c
     rows[0] |= answer | {"trial.id": None, "skin": 0.3333, "web": 0.667, "gradient.lift.span": 1}
     rows[1] |= answer | {"web": "none used"}
     rows[2] |= answer | {"drag": 0}
-    assert [(t.id, t.value) for t in tell(tmp_path, rows).told] == [(0, 2), (1, 2), (2, None)]
+    assert tell(tmp_path, rows)["told"] == [0, 1, 2]
+    assert [trial.value for trial in load(tmp_path).trials[:3]] == [2, 2, None]
     assert "row 3 (ratio = lift / drag is undefined" in caplog.text
-    assert load(tmp_path).trials[0].gradient == {"lift": {"span": 1}} and len(tell(tmp_path, rows).known) == 3
+    assert (
+        load(tmp_path).trials[0].gradient == {"lift": {"span": 1}} and len(tell(tmp_path, rows)["known"]) == 3
+    )
     with pytest.raises(InputError, match=r"trial 1 has already ended \(stress = \[1.0, 4.0\]\)"):
         tell(tmp_path, [rows[1] | {"stress": [1, 5]}])
 
@@ -179,10 +182,8 @@ def test_a_sheet_of_candidates_finds_its_trials_by_name(tmp_path):
         tell(tmp_path, [rows[2] | {"name": "oil", "yield": 1}])
     told = [row | {"trial.id": None, "size": round(row["size"], 4), "yield": 5} for row in rows[1::2]]
     write_table(list(told[0]), [list(row.values()) for row in told], tmp_path / "told.csv")
-    assert [(trial.id, trial.value) for trial in tell(tmp_path, tmp_path / "told.csv").told] == [
-        (1, 5),
-        (3, 5),
-    ]
+    assert tell(tmp_path, tmp_path / "told.csv")["told"] == [1, 3]
+    assert [trial.value for trial in load(tmp_path).trials] == [None, 5, None, 5]
 
 
 def test_a_told_list_of_the_wrong_length_ends_no_trial(tmp_path):

@@ -33,6 +33,7 @@ def tracked(store):
     return parent, children
 
 
+@pytest.mark.slow
 def test_a_comparison_outlives_a_dead_worker_and_a_broken_strategy_and_goes_on(shared_ray, store, tmp_path):
     def evaluate(x, fidelity):
         with (tmp_path / "calls").open("a") as calls:
