@@ -31,6 +31,7 @@ _CLEARANCE = 0.01  # In model units: how far a drawn front lies beyond the resul
 class _FrontInformation(MultiObjective):
     """The base of both. Its options are all counts."""
 
+    exploits: ClassVar[bool] = False
     max_candidates: ClassVar[int | None] = 128
     #: The fronts are those of the candidates, and a climb would only find the gaps between them.
     differentiable: ClassVar[bool] = False

@@ -13,6 +13,7 @@ from mfbo_ray.acquisition.base import Acquisition, Score
 from mfbo_ray.acquisition.belief import Belief
 from mfbo_ray.acquisition.expected_improvement import ExpectedImprovement
 from mfbo_ray.acquisition.fantasy import resolved_share
+from mfbo_ray.acquisition.multi_objective import improvement_for
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.variables import Array
 from mfbo_ray.proposal.candidate_pool import listed_candidates, uniform_candidates
@@ -98,8 +99,12 @@ class AcquisitionSelector(Selector):
         acquisition, runs_left = self.state.parts.acquisition, self.state.history.runs_left
         self._update_progress(runs_left=runs_left)
         scores = self._scores
-        if not acquisition.exploits and runs_left < _LAST_RUNS + 1:
-            scores = [(ei := ExpectedImprovement(), ei.batch(self._scored, 1, self._rng))]
+        # A front consists of target runs, so one that is forced on a cost-weighted rule should add to it.
+        forced = self.belief.others and self.state.parts.fidelity.cost_weighted and not levels[1:]
+        if not acquisition.exploits and (forced or runs_left < _LAST_RUNS + 1):
+            ei = improvement_for(len(self.belief.objectives))
+            scores = [(ei, ei.batch(self._scored, 1, self._rng))]
+            levels = levels if ei.fidelity_aware else levels[-1:]
         nominees = [self._nominate(member, score(self._scored), levels) for member, score in scores]
         self._selected += 1
         if (first := nominees[0]) and (
