@@ -110,7 +110,9 @@ def tracked(uri, directory):
 def assert_mirrored(uri, result):
     """Each trial is in the store exactly once, as the journal has it, and nothing is still running."""
     parent, children = tracked(uri, result.directory)
-    statuses = {"done": "FINISHED", "failed": "FAILED", "cancelled": "KILLED", "running": "KILLED"}
+    statuses = {"done": "FINISHED", "failed": "FAILED"} | dict.fromkeys(
+        ["cancelled", "discarded", "running"], "KILLED"
+    )
     assert [int(run.data.tags["trial.id"]) for run in children] == [trial.id for trial in result.trials]
     assert [run.info.status for run in children] == [statuses[trial.status] for trial in result.trials]
     assert [run.data.params["fidelity"] for run in children] == [trial.fidelity for trial in result.trials]
