@@ -11,7 +11,6 @@ import scipy.integrate
 import scipy.optimize
 from support import ROOT, assert_mirrored, monte_carlo, proposed
 
-from benchmarks.formulations import filter_errors
 from mfbo_ray import load, load_problem, optimize
 from mfbo_ray.config.data_sources import read_data
 
@@ -35,6 +34,7 @@ def test_own_parts():
     assert sum(value > 13 for value in values) >= 3  # By chance: under 1%.
 
 
+@pytest.mark.slow
 def test_limits(tracked):
     result = run("limits")["result"]
     # Buckling and the known constraint both bind: r³ t is given, and r = 25 t.
@@ -54,6 +54,7 @@ def test_front(tracked):
     assert parent.data.metrics["hypervolume"] == pytest.approx(result.hypervolume)
 
 
+@pytest.mark.slow
 def test_many_variables(tracked):
     example = run("many_variables")
     # Each term's variance goes with its weight squared.
@@ -99,7 +100,10 @@ def test_outbreak(tracked):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("ngspice") and not os.environ.get("CI"), reason="needs ngspice")
-def test_filter(tracked):
+def test_filter(tracked, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)  # The benchmarks are not installed.
+    from benchmarks.formulations import filter_errors
+
     problem = load_problem(ROOT / "examples/filter/filter.toml")
     result, errors = optimize(problem, workers=2), filter_errors(list(problem.space.designs()))
     assert result.best.value == pytest.approx(filter_errors([result.best.x])[0], rel=0.01)

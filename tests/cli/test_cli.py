@@ -77,6 +77,7 @@ def test_the_example_runs_with_a_live_display_on_a_terminal(tmp_path, on_ray):
 
 
 @pytest.mark.xfoil
+@pytest.mark.slow
 def test_an_airfoil_campaign_on_real_xfoil(command, on_ray):
     ran = command("run", "naca4", "--budget", 10, "--workers", 2, "--json", *on_ray)
     assert json.loads(ran.out)["best"]["value"] < -147  # Better than a NACA 4412.

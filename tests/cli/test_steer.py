@@ -10,6 +10,7 @@ from mfbo_ray import InputError, load
 from mfbo_ray.runtime.steering_client import deliver
 from mfbo_ray.storage import folder, requests
 from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.storage.locations import LocationFile
 
 FILE = """
 budget = 3
@@ -138,6 +139,7 @@ def test_a_running_campaign_is_steered(command, tmp_path, shared_ray, store):
         with pytest.raises(InputError, match="queued already"):
             command("enqueue", home, "a=0.3", "b=0.7")
         assert Campaign.open(home).queue
+        until(LocationFile(home).read)
         command("discard", home, 0)
         until(lambda: not alive(hung["pid"]) and len(solver_record(tmp_path, "start")) == 2)
         command("set", home, "--workers", 3, "--budget", 6)

@@ -4,6 +4,7 @@ import time
 from pathlib import Path
 from unittest.mock import patch
 
+import pytest
 from mlflow import MlflowClient
 from sampled import sampled
 from support import cli, square, tracked
@@ -22,6 +23,7 @@ def attached(store, directory):
     return Path(MlflowClient(store).download_artifacts(run, "report.html")).read_text()
 
 
+@pytest.mark.slow
 def test_a_long_session_ends_with_a_report_and_the_command_replaces_it(tmp_path, store):
     home, problem = tmp_path / "run", square(lambda x, f: {"value": x["a"]})
     with patch("time.time", return_value=time.time() - 3600):

@@ -123,6 +123,7 @@ def test_a_click_on_a_mark_or_a_row_opens_the_trial_and_a_menu_changes_the_conto
     assert shown.get_attribute("alt") == "Contour over x1 and x0"
 
 
+@pytest.mark.slow
 def test_twenty_thousand_trials_sort_filter_and_page(tmp_path, visit):
     def evaluate(x, fidelity):
         if x["a"] > 0.99:

@@ -96,6 +96,7 @@ def test_every_kind_of_bad_run_fails_its_own_trial_and_the_campaign_goes_on(run,
     assert_mirrored(store, result)
 
 
+@pytest.mark.slow
 def test_each_fidelity_holds_its_resources_and_cheap_runs_do_not_starve_the_wide_one(run):
     def holdings(x, fidelity):
         time.sleep(0.3)

@@ -6,12 +6,14 @@ import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
 from support import cli, square, until
 
 from mfbo_ray import optimize
 from mfbo_ray.runtime import progress
 
 
+@pytest.mark.slow
 def test_a_script_gives_a_sign_of_life_while_a_trial_hangs_and_status_names_that_trial(
     tmp_path, shared_ray, store, monkeypatch, capsys
 ):
