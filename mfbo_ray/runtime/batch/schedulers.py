@@ -7,6 +7,7 @@ cannot find a job by name, and it fails every job when the scheduler is down for
 import getpass
 import math
 import subprocess
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -36,7 +37,7 @@ class Listed:
     reason: str = ""
 
 
-class Scheduler:
+class Scheduler(ABC):
     """A batch scheduler, whose programs run in the user's `environment`."""
 
     name: ClassVar[str]
@@ -84,13 +85,13 @@ class Scheduler:
     def has_ended(self, job: Listed) -> bool:
         return job.state in (*self.exited, *self.timed_out, *self.stopped)
 
+    @abstractmethod
     def jobs(self) -> Iterator[Listed]:
         """The user's jobs, from one call. Those that have ended may be missing."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _options(self, name: str, fidelity: Fidelity, submit: Submit) -> list[str]:
         """The options that name the job, keep the scheduler from running it again, and ask for the rest."""
-        raise NotImplementedError
 
     def _describe(self, spec: Any, fidelity: Fidelity, submit: Submit) -> None:
         """Put what the job holds, and who pays for it, into PSI/J's `spec`."""
