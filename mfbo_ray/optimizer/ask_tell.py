@@ -394,8 +394,7 @@ class Optimizer:
         self._history.seconds_left = seconds_left
 
     def _next_queued(self) -> Queued | None:
-        fitting = (e for e in self._queue if self._history.fits(e.x, self.problem.level(e.fidelity)))
-        return next(fitting, None)
+        return next(filter(self._history.fits, self._queue), None)
 
     def _new_trial(self, x: Mapping[str, Any], level: int, origin: str) -> Trial:
         history, name = self._history, self.problem.fidelities[level].name

@@ -11,7 +11,7 @@ import numpy as np
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, positive, whole
 from mfbo_ray.problem.licences import Licences
-from mfbo_ray.problem.queued import takes_design
+from mfbo_ray.problem.queued import Queued, takes_design
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.trial import ADDED, ENQUEUED, FIRST, Trial, exact
 from mfbo_ray.problem.variables import Array
@@ -148,12 +148,14 @@ class TrialHistory:
     def was_discarded(self, x: Design, level: int) -> bool:
         return bool(self._discarded) and (level, self._key(x, level)) in self._discarded
 
-    def fits(self, x: Design, level: int) -> bool:
+    def fits(self, entry: Queued) -> bool:
         """Whether the budget, `max_trials` and the time left allow this one run, whatever may follow it."""
-        unit = self.problem.space.encode(x)
+        level, unit = self.problem.level(entry.fidelity), self.problem.space.encode(entry.x)
         in_time = self.costs.seconds(level, unit) < self.seconds_left
         return (
-            in_time and self.reserve(x, level) <= self.left and self._launched < (self.max_trials or math.inf)
+            in_time
+            and self.costs.reserve(level, unit) <= self.left
+            and self._launched < (self.max_trials or math.inf)
         )
 
     def open_levels(self, x: Design, levels: list[int]) -> list[int]:

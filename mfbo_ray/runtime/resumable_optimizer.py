@@ -78,7 +78,7 @@ class ResumableOptimizer(Optimizer):
         self._revise(trials)
 
     def fits(self, entry: Queued) -> bool:
-        return self._history.fits(entry.x, self.problem.level(entry.fidelity))
+        return self._history.fits(entry)
 
     def queue_first(self) -> None:
         """Queue the designs of the setting `first`, for a campaign that has no journal to hold them."""
