@@ -33,6 +33,10 @@ TrackingUri = Annotated[
     Option(help="An MLflow store. Default: the campaign's, or MLFLOW_TRACKING_URI, or its folder."),
 ]
 Experiment = Annotated[str | None, Option(help="The MLflow experiment. Default: the problem's name.")]
+ChildRuns = Annotated[
+    str | None,
+    Option(help="all or important: which trials get an MLflow run of their own. Default: all."),
+]
 MaxTrials = Annotated[int | None, Option(help="The most trials in all.")]
 MaxSeconds = Annotated[float | None, Option(help="Start no trial that would end later than this.")]
 Grace = Annotated[float | None, Option(help="Seconds that running trials get after a stop. Default: 60.")]

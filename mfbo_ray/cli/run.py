@@ -47,6 +47,7 @@ def run(
     address: opt.Address = None,
     tracking_uri: opt.TrackingUri = None,
     experiment: opt.Experiment = None,
+    child_runs: opt.ChildRuns = None,
     surrogate: opt.Part = None,
     acquisition: opt.Part = None,
     fidelity: opt.Part = None,
@@ -87,6 +88,7 @@ def run(
         address=address,
         tracking_uri=tracking_uri,
         experiment=experiment,
+        child_runs=child_runs,
         max_trials=max_trials,
         max_seconds=max_seconds,
         goal=goal_of(goal),
@@ -105,6 +107,7 @@ def resume(
     workers: opt.Workers = None,
     address: opt.Address = None,
     tracking_uri: opt.TrackingUri = None,
+    child_runs: opt.ChildRuns = None,
     max_trials: opt.MaxTrials = None,
     max_seconds: opt.MaxSeconds = None,
     goal: opt.Goal = None,
@@ -131,6 +134,7 @@ def resume(
         workers=workers,
         address=address,
         tracking_uri=tracking_uri,
+        child_runs=child_runs,
         max_trials=max_trials,
         max_seconds=max_seconds,
         goal=goal_of(goal),
@@ -138,7 +142,7 @@ def resume(
         grace=grace,
     )
     takes = ("budget", "workers", "address", "max_trials", "max_seconds", "goal", "patience", "grace")
-    arguments = continued(campaign, arguments, flags, "resume", takes)
+    arguments = continued(campaign, arguments, flags, "resume", (*takes, "child_runs"))
     _run(problem, arguments | {"directory": directory}, accept_changes, json_output)
 
 

@@ -98,7 +98,7 @@ def read_campaign_file(path: Path) -> tuple[Problem, dict[str, Any]]:
 
 def _settings(file: _File, here: Path) -> dict[str, Any]:
     settings = dict(file.model_extra or {})
-    settings |= {key: keyword(settings[key]) for key in ("wait", "keep") if key in settings}
+    settings |= {key: keyword(settings[key]) for key in ("wait", "keep", "child_runs") if key in settings}
     with located("strategy"):
         settings["strategy"] = lowercase_keywords(file.strategy)
     warn_of_quotes(file.strategy, "strategy")

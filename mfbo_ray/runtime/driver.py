@@ -46,6 +46,7 @@ def optimize(
     address: str | None = None,
     tracking_uri: str | None = None,
     experiment: str | None = None,
+    child_runs: Literal["all", "important"] = "all",
     max_trials: int | None = None,
     max_seconds: float | None = None,
     goal: Goal | None = None,
@@ -82,6 +83,9 @@ def optimize(
             MLFLOW_TRACKING_URI, or else to SQLite in the folder.
         experiment: The name of the MLflow experiment. Defaults to that of the campaign's last session, or the
             one in MLflow's environment variables, or else to the problem's name.
+        child_runs: Which trials get an MLflow run of their own: "all", the default, or "important", those at
+            the target, those that failed and the best. With "important", the end waits at most ten seconds
+            for MLflow. Every trial is in the table and the curves of the campaign's run either way.
         max_trials: The most trials to run in all. By default only the budget limits them.
         max_seconds: Start no trial that cannot be expected to end in this many seconds, and then stop. By
             default there is no limit.
@@ -130,6 +134,7 @@ def optimize(
         address=address,
         tracking_uri=tracking_uri,
         experiment=experiment,
+        child_runs=child_runs,
         accept_changes=accept_changes,
         data_fidelity=data_fidelity,
     )

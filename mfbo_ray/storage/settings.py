@@ -15,6 +15,8 @@ from mfbo_ray.storage.redaction import redact
 ONCE = ("accept_changes", "data_fidelity", "first")
 #: Settings that `mfbo-ray set` can change.
 STEERED = ("workers", "budget", "max_trials", "goal", "patience")
+#: Which trials get a child run in MLflow.
+CHILD_RUNS = ("all", "important")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +41,7 @@ class Settings:
     address: str | None = None
     tracking_uri: str | None = None
     experiment: str | None = None
+    child_runs: str = "all"
     accept_changes: bool = False
     data_fidelity: Any = None
     #: What the campaign file said, so that `resume` can tell an edit from a flag that won over it.
@@ -70,7 +73,7 @@ class Settings:
         if not isinstance(first, list | tuple) or not all(isinstance(x, Mapping) for x in first):
             raise InputError(f"first must be a list of designs, such as [{{'span': 2}}], not {first!r:.200}.")
         clean["first"] = tuple(map(dict, first))
-        for key, choices in (("wait", ("auto", "never")), ("keep", KEEP)):
+        for key, choices in (("wait", ("auto", "never")), ("keep", KEEP), ("child_runs", CHILD_RUNS)):
             if getattr(self, key) not in choices:
                 raise unknown(key, getattr(self, key), choices)
         for key in ("address", "tracking_uri", "experiment"):

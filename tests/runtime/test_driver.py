@@ -170,6 +170,7 @@ def test_a_simulator_that_workers_cannot_load_stops_the_campaign_at_no_charge(ru
         (square(), {"workers": 0}, "workers must be at least 1"),
         (square(), {"budget": 0.5}, "less than one run of the target"),
         (square(), {"keep": "best"}, "Choose from: all, failed, none"),
+        (square(), {"child_runs": "some"}, "Choose from: all, important"),
         (square(), {"address": "ray://127.0.0.1:10001"}, "Start the campaign on a node"),
         (square(), {"tracking_uri": "mlruns"}, "names no store"),
     ],
