@@ -26,22 +26,21 @@ from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.variables import Array
 from mfbo_ray.proposal.dataset import Dataset
 from mfbo_ray.proposal.history import TrialHistory
+from mfbo_ray.proposal.initial_design import FIRST_PAIRS, PROOF_RUNS, budget_in_runs, pairs_needed
 from mfbo_ray.proposal.parts import FidelityRule
 from mfbo_ray.proposal.region_state import RegionState
 from mfbo_ray.surrogates.base import at_level, tensor
 
 logger = logging.getLogger(__name__)
 
-_LEAST_RUNS = 12  # With a budget of fewer target runs, the pairs would cost more than they can save.
-# A budget of fewer target runs cannot wait for proof. It takes a correlation beyond these bounds for enough.
-_PROOF_RUNS, _PLAUSIBLE = 30, (-0.95, 0.7)
+_PLAUSIBLE = -0.95, 0.7  # A budget of under PROOF_RUNS takes a correlation beyond these bounds for enough.
 _UNPROVEN_SHARE = 1 / 6  # Of the budget: what cheap runs may have before anything is proven.
 _VERDICT_RESULTS = 4  # Target results that it takes to judge a cheap level.
 # A design that is less than _SAFE to keep the limits may have cheap runs that cost _SCREENING target runs.
 _SAFE, _SCREENING = 0.8, 0.5
 _PROMOTABLE = 12  # The best cheap results, of which the last run may check one.
 _ENDGAME = 0.25  # Of the budget: the last part, in which no cheap run explores.
-_FIRST, _PAIRS, _MOST_PAIRS = 3, 10, 60
+_PAIRS, _MOST_PAIRS = 10, 60
 _SHARE = 0.02  # Of the budget: what a large campaign spends on further pairs.
 # The p-values that prove a correlation, of either sign. Small, since each new pair is another try.
 _ALIKE, _OPPOSED = 0.01, 0.003
@@ -58,9 +57,7 @@ class Probation:
     @property
     def pairs_needed(self) -> int:
         """How many target runs the initial design must have for the tests, or 0 if there are none."""
-        # Each of several sources may hold only a part of the target, and would fail a hasty test.
-        least = _LEAST_RUNS if len(self._tests) == 1 else _PROOF_RUNS
-        return _FIRST if self._tests and _budget_in_runs(self._history) >= least else 0
+        return pairs_needed(self._history, len(self._tests))
 
     def levels(self, unfinished: Callable[[int], bool]) -> list[int]:
         """The levels that are on probation or out.
@@ -191,10 +188,6 @@ def may_fill_cheaply(state: RegionState, cheap: int) -> bool:
     return asked and history.cheap_spent < history.budget * _UNPROVEN_SHARE
 
 
-def _budget_in_runs(history: TrialHistory) -> float:
-    return min(history.budget / history.costs.typical(history.target), history.max_trials or math.inf)
-
-
 def _target_results(state: RegionState) -> int:
     return int(np.sum(state.models.dataset.usable & state.models.dataset.at_target))
 
@@ -217,7 +210,7 @@ class CorrelationTest:
         cheap = {_key(dataset, row): row for row in rows[levels == self._level]}
         partners = {row: cheap.get(_key(dataset, row)) for row in rows[levels == history.target]}
         hasty, affordable = (
-            _budget_in_runs(history) < _PROOF_RUNS,
+            budget_in_runs(history) < PROOF_RUNS,
             _SHARE * history.budget / history.costs.typical(self._level),
         )
         most = int(np.clip(affordable, _PAIRS - 4 * hasty, _MOST_PAIRS))
@@ -225,17 +218,18 @@ class CorrelationTest:
         alone = dataset.points[[row for row, other in partners.items() if other is None], :-1]
         self._unpaired = list(alone[history.problem.space.within(alone)])
         if any(
-            _correlated(dataset.simulated[pairs[:count]], hasty) for count in range(_FIRST, len(pairs) + 1)
+            _correlated(dataset.simulated[pairs[:count]], hasty)
+            for count in range(FIRST_PAIRS, len(pairs) + 1)
         ):
             self._verdict = True
-        elif len(pairs) == most or (len(pairs) >= _FIRST and len(partners) > 3 * most):
+        elif len(pairs) == most or (len(pairs) >= FIRST_PAIRS and len(partners) > 3 * most):
             self._verdict, self._unpaired = False, []
             logger.warning(
                 "The fidelity %r shows no correlation with the target on %d designs, so it runs no more "
                 "and its results are set aside. To keep using it, set the strategy's fidelity to 'variance'.",
                 *(label(history.problem.fidelities[self._level].name), len(pairs)),
             )
-        return len(pairs) >= _FIRST and not self._verdict
+        return len(pairs) >= FIRST_PAIRS and not self._verdict
 
     def unpaired(self) -> Design | None:
         """A design of the target that the level has yet to run."""

@@ -1,8 +1,13 @@
-"""The initial design: its size at each level, and the Sobol sequence that also fills in for a model."""
+"""The initial design: its size at each level, and the Sobol sequence that also fills in for a model.
+
+It imports no torch, so that a campaign's first trials can run while that loads.
+"""
 
 import itertools
 import math
+import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.stats import qmc
@@ -18,15 +23,86 @@ from mfbo_ray.proposal.history import TrialHistory
 _CHEAP_SHARE, _TARGET_SHARE = 0.12, 0.1
 _MISSES = 4096  # Sobol points in a row that are taken or forbidden, before the sequence is given up.
 _HOPELESS = 256  # With under one allowed point in so many, hit-and-run takes over.
+_LEAD = 6  # Cheap runs of the initial design that come before its first target run.
+_LEAST_RUNS = 12  # With a budget of fewer target runs, a correlation test would cost more than it can save.
+#: A budget of fewer target runs cannot wait for proof that a cheap level correlates with the target.
+PROOF_RUNS = 30
+#: The fewest designs, each run at a cheap level and at the target, on which their correlation is tested.
+FIRST_PAIRS = 3
 
 Sizes = int | Sequence[int] | Mapping[str, int]
 
 
-def initial_sizes(history: TrialHistory, levels: list[int], initial: Sizes | None) -> list[int]:
+@dataclass(frozen=True)
+class InitialDesign:
+    """The size of the initial design at each of the `levels` in use, and the order of its runs.
+
+    `chosen` holds the user's sizes, if any. `screens_levels` is that of the fidelity rule.
+    """
+
+    history: TrialHistory
+    levels: list[int]
+    chosen: Sizes | None
+    screens_levels: bool
+
+    def sizes(
+        self, trusted: list[int], least: int, adapt: Callable[[list[int]], list[int]] = list
+    ) -> list[int]:
+        """The size at each level. Unless they are `chosen`, they are adapted, and the target has `least`."""
+        sizes = _initial_sizes(self.history, trusted, self.chosen)
+        if self.chosen is None:
+            sizes = adapt(sizes)
+            sizes[-1] = max(sizes[-1], least)
+        return sizes
+
+    def next(
+        self,
+        sequence: "SobolDesign",
+        sizes: list[int],
+        lacking: Callable[[list[int]], list[int]],
+        levels: list[int],
+        doubted: Sequence[int] = (),
+        rated: Callable[[int, int], Design | None] = lambda level, size: None,
+    ) -> tuple[Design, int] | None:
+        """The next design and its level, which is one of `levels`. None if they are all complete.
+
+        Levels take turns, so that the first designs, which all levels share, give pairs early. With limits,
+        and a rule that screens levels, cheap runs keep ahead and rule out hopeless designs: `rated` picks the
+        target's from their results. `lacking` gives the runs that each level still needs for some sizes.
+        """
+        history, target = self.history, self.history.target
+        if history.target_runs_left < 2 and len(self.levels) > 1:
+            sizes = [*sizes[:-1], 0]  # The last target run is worth more where the cheap ones point.
+        screened = self.screens_levels and self.chosen is None and bool(history.problem.constraints)
+        ahead, left = _LEAD * screened * (self.levels[:-1] != list(doubted)), lacking(sizes)
+        turns = {t: sizes[t] - left[t] + ahead * (t == target) for t in levels if left[t]}
+        for level in sorted(turns, key=turns.__getitem__):
+            x = ahead and level == target and rated(self.levels[-2], sizes[-1])
+            if x := x or sequence.next(level):
+                return x, level
+        return None
+
+
+def design_seed(seed: int, design: str) -> list[int]:
+    """The seed of the Sobol sequence whose trials have the origin `design`."""
+    return [seed, zlib.crc32(design.encode())]
+
+
+def budget_in_runs(history: TrialHistory) -> float:
+    return min(history.budget / history.costs.typical(history.target), history.max_trials or math.inf)
+
+
+def pairs_needed(history: TrialHistory, tests: int) -> int:
+    """The target runs that the correlation `tests` of so many cheap levels need, or 0 if they do not pay."""
+    # Each of several sources may hold only a part of the target, and would fail a hasty test.
+    least = _LEAST_RUNS if tests == 1 else PROOF_RUNS
+    return FIRST_PAIRS if tests and budget_in_runs(history) >= least else 0
+
+
+def _initial_sizes(history: TrialHistory, levels: list[int], initial: Sizes | None) -> list[int]:
     """The size of the initial design at each level. Only `levels` are in use."""
     problem, dimension = history.problem, history.problem.space.dimension
-    trials = history.max_trials or math.inf
-    runs = min(history.budget / history.costs.typical(history.target), trials)
+    trials, runs = history.max_trials or math.inf, budget_in_runs(history)
     sizes = [0] * len(problem.fidelities)
     cheap = levels[:-1]
     if problem.range and len(cheap) > 2:  # The cheapest, and one midway to show how the knobs act.

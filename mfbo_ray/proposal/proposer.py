@@ -3,11 +3,11 @@
 import contextlib
 import itertools
 import logging
-import zlib
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from mfbo_ray.proposal.fidelity_screening import (
 )
 from mfbo_ray.proposal.gradient_policy import GradientPolicy
 from mfbo_ray.proposal.history import TrialHistory
-from mfbo_ray.proposal.initial_design import Sizes, initial_sizes
+from mfbo_ray.proposal.initial_design import InitialDesign, Sizes, design_seed
 from mfbo_ray.proposal.region_state import RegionState
 from mfbo_ray.proposal.search import ResolvedStrategy
 from mfbo_ray.proposal.selector import Selection, Selector
@@ -36,7 +36,6 @@ logger = logging.getLogger(__name__)
 #: A worker may wait only when the budget left is at most this many target runs for each pending trial.
 FEW_RUNS = 4
 _BLIND = 0.55  # A target run should wait if pending trials will leave less than this of its variance.
-_LEAD = 6  # Cheap runs of the initial design that come before its first target run.
 _STAND_IN_SHARE = 0.5  # Of the budget: what cheap runs may reach while the target waits for a licence.
 _BATCH = 128  # The most proposals from one update of the models and their candidate pools.
 
@@ -81,7 +80,7 @@ class Proposer:
         #: Whether no design is left that may run at the target.
         self.exhausted = False
         self._levels = list(history.levels) if strategy.fidelity.multi_fidelity else [history.target]
-        self._initial = initial
+        self._initial = InitialDesign(history, self._levels, initial, strategy.fidelity.screens_levels)
         self._single_fidelity = strategy.surrogate.single_fidelity()
         offered = strategy.search.allows_probation and self._single_fidelity is not None
         screened = offered and strategy.fidelity.screens_levels and initial is None
@@ -138,7 +137,7 @@ class Proposer:
     def _live_states(self) -> list[RegionState]:
         known, self._states = self._states, {}
         for region in self.regions.live:
-            seed = [self._seed, zlib.crc32(region.design.encode())]
+            seed = design_seed(self._seed, region.design)
             self._states[region.name] = known.get(region.name) or RegionState(
                 region, self.history, self.strategy, seed, self._background
             )
@@ -200,12 +199,8 @@ class Proposer:
 
     def _initial_sizes(self, levels: list[int]) -> list[int]:
         """The sizes of the initial design. They follow the costs, which may still be being learned."""
-        sizes = initial_sizes(self.history, levels, self._initial)
-        if self._initial is None:
-            sizes = self._gradients.initial_sizes(sizes)
-            pairs = 0 if self._gradients.at_every_level else self._probation.pairs_needed
-            sizes[-1] = max(sizes[-1], len(self.regions.live), pairs)
-        return sizes
+        pairs = 0 if self._gradients.at_every_level else self._probation.pairs_needed
+        return self._initial.sizes(levels, max(len(self.regions.live), pairs), self._gradients.initial_sizes)
 
     def _from_probation(self, doubted: list[int], state: RegionState, levels: list[int]) -> Proposal | None:
         for level in doubted:
@@ -216,27 +211,11 @@ class Proposer:
     def _from_initial_design(
         self, states: list[RegionState], levels: list[int], doubted: list[int]
     ) -> Proposal | None:
-        """Levels take turns, so that the first designs, which all levels share, give pairs early.
-
-        With limits, and a rule that screens levels, cheap runs keep ahead and rule out hopeless designs.
-        """
         sizes = self._initial_sizes([level for level in self._levels if level not in doubted])
-        if self.history.target_runs_left < 2 and len(self._levels) > 1:
-            sizes[-1] = 0  # The last target run is worth more where the cheap ones point.
-        target = self.history.target
-        screened = (
-            self.strategy.fidelity.screens_levels
-            and self._initial is None
-            and bool(self.history.problem.constraints)
-        )
-        ahead = _LEAD * screened * (self._levels[:-1] != doubted)
         for state in states:
-            lacking = state.lacking(sizes)
-            turns = {t: sizes[t] - lacking[t] + ahead * (t == target) for t in levels if lacking[t]}
-            for level in sorted(turns, key=turns.__getitem__):
-                x = ahead and level == target and rated_design(state, self._levels[-2], sizes[-1])
-                if x := x or state.design.next(level):
-                    return Proposal(x, level, state.region.design)
+            rated = partial(rated_design, state)
+            if run := self._initial.next(state.design, sizes, state.lacking, levels, doubted, rated):
+                return Proposal(*run, state.region.design)
         return None
 
     def _stand_in(
