@@ -102,9 +102,10 @@ class Optimizer:
         # Apart from the proposer's, so that looking at the model never changes the next trial.
         self._predictor = ModelManager(parts.surrogate, Dataset.none(self.problem))
         self._predicted = 0
-        self._states: list[Trial] = []
-        for state in states:
-            self._take(state)
+        self._states = list(states)
+        history.restore(self._states)
+        for state in self._states:
+            self._proposer.regions.record(state)
 
     def __getstate__(self) -> bytes:
         return pickling.dumps(vars(self), self._executor)
@@ -356,8 +357,11 @@ class Optimizer:
         if trial.id == len(trials):
             take_from(self._queue, self.problem, trial)
         # A copy, since simulators may change the dicts that they are given.
-        self._take(replace(trial, x=dict(trial.x), fidelity=copy(trial.fidelity)))
-        return replace(trial, fidelity=copy(trial.fidelity))
+        self._states.append(state := replace(trial, x=dict(trial.x), fidelity=copy(trial.fidelity)))
+        self._history.record(state)
+        self._proposer.regions.record(state)
+        self._proposer.exhausted &= state.status != "cancelled"  # Its design is free again.
+        return trial if isinstance(trial.fidelity, str) else replace(trial, fidelity=copy(trial.fidelity))
 
     def can_run(self, x: Mapping[str, Any], fidelity: Name) -> bool:
         """Whether a run would be new, keep the known constraints, and fit the budget and the time left.
@@ -375,12 +379,6 @@ class Optimizer:
             seconds: The time that is left. At first it is endless.
         """
         self._history.seconds_left = seconds
-
-    def _take(self, state: Trial) -> None:
-        self._states.append(state)
-        self._history.record(state)
-        self._proposer.regions.record(state)
-        self._proposer.exhausted &= state.status != "cancelled"  # Its design is free again.
 
     def _revise(self, trials: Sequence[Trial], **limits: Any) -> None:
         """Start again from states in which these trials have ended so, or under other `limits`.

@@ -42,7 +42,7 @@ class StoppingRules:
             self._target_results += trial.fidelity == problem.target.name
             if len(problem.objectives) > 1:
                 self._reference.add(trial)
-        if self._reached and self._agrees("goal", lambda: self._is_no_luck(result())):
+        if self._reached and self._agrees("goal", lambda: self._is_no_luck(result)):
             self._reason = "goal"
         elif self._has_stalled() and self._agrees("converged", lambda: self._expects_nothing(result())):
             self._reason = "converged"
@@ -57,12 +57,12 @@ class StoppingRules:
             self._refused[rule] = self._target_results
         return agrees
 
-    def _is_no_luck(self, result: Result) -> bool:
+    def _is_no_luck(self, result: Callable[[], Result]) -> bool:
         """Under noise, the trial that the model rates best must reach the goal, as observed and as rated."""
         problem = self._problem
         if not problem.noisy or len(problem.objectives) > 1:
             return True
-        best, rated = result.best, result.best_prediction
+        best, rated = (now := result()).best, now.best_prediction
         values = [best.numbers[problem.objective], rated.value] if best and rated else []
         return bool(values) and all(
             reaches(problem, {problem.objective: v}, self._goal or {}) for v in values

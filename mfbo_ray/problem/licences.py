@@ -31,8 +31,9 @@ class Licences:
             and self._held[name] + amount > self._available[name] + _SLACK
         }
 
-    def take(self, fidelity: Fidelity) -> None:
-        self._held.update(fidelity.resources)
+    def take(self, fidelity: Fidelity, runs: int = 1) -> None:
+        for name, amount in fidelity.resources.items():
+            self._held[name] += runs * amount  # type: ignore[assignment]
 
 
 def checked_available(available: object) -> dict[str, float]:

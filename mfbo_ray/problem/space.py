@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from array import array
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,12 @@ def conditions_of(variables: Mapping[str, Variable]) -> dict[str, Formula]:
             )
             condition({n: variables[n].decode(0.5) for n in condition.names if n in variables})
     return {name: conditions[name] for name in in_order({n: c.names for n, c in conditions.items()}, "when")}
+
+
+def _columns(variables: Mapping[str, Variable], designs: Sequence[Design]) -> Array:
+    """Where the designs lie along the axes of the variables: (designs, variables)."""
+    columns = [variable.locate_all([x[name] for x in designs]) for name, variable in variables.items()]
+    return np.reshape(columns, (len(variables), len(designs))).T
 
 
 class Space:
@@ -71,6 +78,8 @@ class Space:
         self.labels: list[str] = []
         self._axes = {name: axis for axis, name in enumerate(self.free)}
         self._discrete = [(i, v) for i, v in enumerate(self.free.values()) if v.size < math.inf]
+        self._reals = {name: v for name, v in self.free.items() if isinstance(v, Real) and not v.step}
+        self._others = [name for name in self.free if name not in self._reals]
 
     def clean(self, x: object) -> Design:
         """A user's design, checked, with the right types.
@@ -117,6 +126,12 @@ class Space:
             if variable.numeric and not variable.low <= x[name] <= variable.high:  # type: ignore[union-attr]
                 unit[axis] = variable.locate(x[name])  # type: ignore[union-attr]
         return unit
+
+    def locate_all(self, designs: Sequence[Design]) -> Array:
+        """`locate` (n, d) for many designs."""
+        if self.rows is not None:
+            return np.reshape(list(map(self.locate, designs)), (len(designs), self.dimension))
+        return _columns(self.free, designs)
 
     def decode(self, unit: Array) -> Design:
         coordinates = dict(zip(self.free, unit.tolist(), strict=True))
@@ -183,13 +198,19 @@ class Space:
         """The rows with each inactive variable at its default, which is all that a model sees of it."""
         return self._conditioned(units)[0] if self.conditions else units
 
-    def key(self, x: Design, ignored: Sequence[str] = ()) -> tuple[Any, ...]:
-        """A hashable identity of the design, for a fidelity that takes no notice of some variables."""
-        return tuple(
-            round(v.locate(x[name]), DECIMALS) if isinstance(v, Real) and not v.step else x[name]
-            for name, v in self.free.items()
-            if name not in ignored
-        ) + tuple(map(x.get, self.labels))
+    def key(self, x: Design, ignored: Sequence[str] = ()) -> Any:
+        """A hashable identity of the design, for a fidelity that takes no notice of some variables.
+
+        Its reals are packed into bytes, since a campaign keeps a key for each of its trials.
+        """
+        reals = [round(v.locate(x[n]) * 10**DECIMALS) for n, v in self._reals.items() if n not in ignored]
+        return self._with_others(array("d", reals).tobytes(), x, ignored)
+
+    def keys(self, designs: Sequence[Design], ignored: Sequence[str] = ()) -> list[Hashable]:
+        """`key` for many designs."""
+        units = _columns({name: v for name, v in self._reals.items() if name not in ignored}, designs)
+        rows = np.rint(units * 10**DECIMALS) + 0  # The sum turns −0 into 0.
+        return [self._with_others(row.tobytes(), x, ignored) for row, x in zip(rows, designs, strict=True)]
 
     def designs(self) -> Iterator[Design]:
         """Every design of a space whose `size` is finite."""
@@ -205,6 +226,11 @@ class Space:
         axes = [[None] if name in self.conditions else v.values for name, v in self.variables.items()]
         for values in itertools.product(*axes):
             yield from completed(dict(zip(self.variables, values, strict=True)), list(self.conditions))
+
+    def _with_others(self, reals: bytes, x: Design, ignored: Sequence[str]) -> Hashable:
+        if not self._others and not self.labels:
+            return reals
+        return reals, *[x[name] for name in self._others if name not in ignored], *map(x.get, self.labels)
 
     def _conditioned(self, units: Array) -> tuple[Array, NDArray[np.bool_]]:
         """`with_defaults` and `active`. A condition is worked out once for each case that the rows hold."""

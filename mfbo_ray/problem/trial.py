@@ -86,6 +86,11 @@ class Trial:
         return Decimal(0) if free else exact(self.cost)
 
 
+def is_chosen(origin: str) -> bool:
+    """Whether a trial of this origin was proposed by a model."""
+    return origin not in (ADDED, ENQUEUED, FIRST) and not origin.endswith("design")
+
+
 @lru_cache(maxsize=256, typed=True)
 def exact(amount: float) -> Decimal:
     """A cost as the user wrote it."""

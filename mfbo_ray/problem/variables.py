@@ -107,11 +107,15 @@ class _Range(_Variable):
         return [self.low] if self.size == 1 else [self._value(index) for index in range(int(self.size))]
 
     def encode(self, value: float) -> float:
-        return float(self.units(float(value)))
+        return self.locate(min(max(value, self.low), self.high))
 
     def locate(self, value: float) -> float:
         """`encode`, but a value beyond the bounds lies beyond 0 or 1."""
         return float(to_unit(float(value), *self._ends, self.log))
+
+    def locate_all(self, values: Sequence[float]) -> Array:
+        """`locate` for many values."""
+        return to_unit(np.array(values, dtype=float), *self._ends, self.log)
 
     def holds(self, value: Any) -> bool:
         steps = 0 if self.step is None else (value - self.low) / self.step
@@ -309,6 +313,15 @@ class Categorical(_Variable):
 
     def encode(self, value: Any) -> float:
         return float(self._positions[self.choices.index(value)])
+
+    def locate_all(self, values: Sequence[Any]) -> Array:
+        """The unit coordinates of many values. An `Ordinal`'s number may lie beyond 0 or 1."""
+        ordinal: Any = self
+        units = {
+            v: ordinal.locate(v) if self.numeric and not ordinal.low <= v <= ordinal.high else self.encode(v)
+            for v in set(values)
+        }
+        return np.array([units[value] for value in values], dtype=float)
 
     def decode(self, unit: float) -> Any:
         return self.choices[int(self.index(unit))]

@@ -23,9 +23,11 @@ class CostModel:
         self._budget = budget
         self._costs = [CostRegressor(problem.space) for _ in problem.fidelities]
         self._seconds = [CostRegressor(problem.space) for _ in problem.fidelities]
+        self._declared = all(fidelity.cost is not None for fidelity in problem.fidelities)
 
     def learn(self, trial: Trial, level: int, unit: Array) -> None:
-        for regressor, amount in ((self._costs[level], trial.cost), (self._seconds[level], trial.seconds)):
+        cost = None if self._declared else trial.cost
+        for regressor, amount in ((self._costs[level], cost), (self._seconds[level], trial.seconds)):
             # A crash says nothing of a whole run's length, but a slow failure does.
             if amount and (trial.status == "done" or (regressor.count and amount > regressor.typical())):
                 regressor.add(unit, amount)

@@ -1,10 +1,9 @@
 """The trials so far, and what the budget still allows."""
 
 import math
-from collections import defaultdict
-from collections.abc import Mapping
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Mapping, Sequence
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 
@@ -13,13 +12,14 @@ from mfbo_ray.problem.errors import InputError, positive, whole
 from mfbo_ray.problem.licences import Licences
 from mfbo_ray.problem.queued import Queued, takes_design
 from mfbo_ray.problem.space import Design
-from mfbo_ray.problem.trial import ADDED, ENQUEUED, FIRST, Trial, exact
+from mfbo_ray.problem.trial import ADDED, Trial, exact, is_chosen
 from mfbo_ray.problem.variables import Array
 from mfbo_ray.proposal.cost_model import CostModel
 from mfbo_ray.proposal.feasible_sampling import MOST_LISTED
 from mfbo_ray.proposal.room import Room
 
 _FARM, _RUSH = 16, 4  # Pending trials, and results a second.
+_BLOCK = 2**14  # Trials whose points and keys `restore` works out at once.
 
 
 class TrialHistory:
@@ -44,8 +44,7 @@ class TrialHistory:
         #: The time within which a new trial must be expected to end.
         self.seconds_left = math.inf
         self.trials: list[Trial] = []
-        #: For each trial, its unit coordinates and then its level.
-        self.points: list[Array] = []
+        self._points = np.zeros((0, problem.space.dimension + 1))
         self.pending: dict[int, Trial] = {}
         #: Trials that are done or failed, in the order in which they ended.
         self.finished: list[Trial] = []
@@ -57,39 +56,61 @@ class TrialHistory:
         #: How many times a trial was cancelled or discarded, which frees its design.
         self.cancelled = 0
         self._launched = 0
-        #: By level and design, the ids of the trials that keep it from running again.
-        self._taken: defaultdict[int, dict[tuple[Any, ...], set[int]]] = defaultdict(dict)
-        self._discarded: set[tuple[Any, ...]] = set()
-        #: The target's designs that lie outside the problem's bounds or candidates.
-        self._unlisted: set[tuple[Any, ...]] = set()
+        #: By level, the number of pending trials.
+        self._running: Counter[int] = Counter()
+        #: By level and design, the number of trials that keep it from running again.
+        self._taken: defaultdict[int, dict[Hashable, int]] = defaultdict(dict)
+        self._discarded: set[tuple[int, Hashable]] = set()
+        #: In a finite space, the target's designs that lie outside the problem's bounds or candidates.
+        self._unlisted: set[Hashable] = set()
+
+    @property
+    def points(self) -> Array:
+        """A row for each trial: its unit coordinates and then its level."""
+        return self._points[: len(self.trials)]
 
     def record(self, trial: Trial) -> None:
         """Take in a new trial, or the next state of a known one."""
         level = self.problem.level(trial.fidelity)
-        if trial.id == len(self.trials):
-            self.trials.append(trial)
-            self.points.append(np.append(self.problem.space.locate(trial.x), level))
-            if trial.origin not in (ADDED, ENQUEUED, FIRST) and not trial.origin.endswith("design"):
-                self.chosen.append(level)
-                self.cheap_streak = 0 if level == self.target else self.cheap_streak + trial.cost
-        else:
-            self._count(self.trials[trial.id], -1)
-            self.trials[trial.id] = trial
-        self._count(trial, 1)
-        self.pending.pop(trial.id, None)
         key = self._key(trial.x, level)
-        if takes_design(self.problem, trial):
-            self._taken[level].setdefault(key, set()).add(trial.id)
-            if level == self.target and not self.problem.space.holds(trial.x):
-                self._unlisted.add(key)
+        if trial.id == len(self.trials):
+            if trial.id == len(self._points):
+                self._points = np.pad(self._points, [(0, 16 + trial.id // 2), (0, 0)])
+            self._points[trial.id] = *self.problem.space.locate(trial.x), level
+            self.trials.append(trial)
+            self._begin(trial, level)
         else:
-            self._free(key, level, trial)
-        if trial.status == "running":
-            self.pending[trial.id] = trial
-        elif trial.status in ("done", "failed"):
-            self.finished.append(trial)
-            if level >= 0:
-                self.costs.learn(trial, level, self.points[trial.id][:-1])
+            self._count(self.trials[trial.id], level, key, -1)
+            self.trials[trial.id] = trial
+        self._count(trial, level, key, 1)
+        self.pending.pop(trial.id, None)
+        self._list(trial, level)
+
+    def restore(self, states: Sequence[Trial]) -> None:
+        """Fill an empty history as `record` would for each of the states, but many times faster.
+
+        States that a later one supersedes may be missing, up to the latest target trial that a model chose.
+        """
+        count, space = 1 + max((state.id for state in states), default=-1), self.problem.space
+        first, latest = [*states[:1]] * count, [*states[:1]] * count
+        for early, late in zip(reversed(states), states, strict=True):
+            first[early.id], latest[late.id] = early, late
+        self.trials, levels = latest, self._levels_of(latest)
+        self._points = np.zeros((count + count // 8, space.dimension + 1))
+        self.points[:, -1] = levels
+        for start in range(0, count, _BLOCK):
+            block = slice(start, start + _BLOCK)
+            self.points[block, :-1] = space.locate_all([trial.x for trial in latest[block]])
+            for level in set(levels[block]):
+                trials = [trial for trial in latest[block] if levels[trial.id] == level]
+                keys = space.keys([trial.x for trial in trials], self._ignored(level))
+                for trial, key in zip(trials, keys, strict=True):
+                    self._count(trial, level, key, 1)
+        for trial, level in zip(first, levels, strict=True):
+            self._begin(trial, level)
+        for state in states:
+            if state is latest[state.id]:
+                self._list(state, levels[state.id])
 
     @property
     def limit(self) -> str | None:
@@ -115,10 +136,12 @@ class TrialHistory:
 
     def unlicensed(self) -> set[int]:
         """The levels for which the pending trials leave too little of what is `available`."""
-        fidelities = self.problem.fidelities
-        holders = (fidelities[max(int(self.points[number][-1]), 0)] for number in self.pending)
-        left = Licences(self.available, holders)
-        return {level for level in self.levels if self.available and left.lacking(fidelities[level])}
+        if not self.available:
+            return set()
+        fidelities, left = self.problem.fidelities, Licences(self.available)
+        for level, runs in self._running.items():
+            left.take(fidelities[max(level, 0)], runs)
+        return {level for level in self.levels if left.lacking(fidelities[level])}
 
     def reserve(self, x: Design, level: int) -> Decimal:
         """What a run takes from the budget until it ends."""
@@ -179,20 +202,57 @@ class TrialHistory:
         missed = self.problem.rules and self.problem.space.size > MOST_LISTED and not self.used_up
         return "no_room" if missed else "exhausted"
 
-    def _key(self, x: Design, level: int) -> tuple[Any, ...]:
-        return self.problem.space.key(x, self.problem.fidelities[max(level, 0)].ignores)
+    def _key(self, x: Design, level: int) -> Hashable:
+        return self.problem.space.key(x, self._ignored(level))
 
-    def _free(self, key: tuple[Any, ...], level: int, trial: Trial) -> None:
-        self.cancelled += 1
-        if trial.status == "discarded":
-            self._discarded.add((level, key))
-        (holders := self._taken[level].get(key, set())).discard(trial.id)
-        if not holders:
-            self._taken[level].pop(key, None)
-            if level == self.target:
+    def _ignored(self, level: int) -> Sequence[str]:
+        return self.problem.fidelities[max(level, 0)].ignores
+
+    def _levels_of(self, trials: Sequence[Trial]) -> list[int]:
+        known: dict[Hashable, int] = {}
+        levels = []
+        for trial in trials:
+            name = trial.fidelity if isinstance(trial.fidelity, str) else tuple(trial.fidelity.items())
+            if name not in known:
+                known[name] = self.problem.level(trial.fidelity)
+            levels.append(known[name])
+        return levels
+
+    def _begin(self, trial: Trial, level: int) -> None:
+        """Take note of a trial's first state."""
+        if is_chosen(trial.origin):
+            self.chosen.append(level)
+            self.cheap_streak = 0 if level == self.target else self.cheap_streak + trial.cost
+
+    def _list(self, trial: Trial, level: int) -> None:
+        """List a trial as pending or finished, and learn from its cost."""
+        if trial.status == "running":
+            self.pending[trial.id] = trial
+        elif trial.status in ("done", "failed"):
+            self.finished.append(trial)
+            if level >= 0:
+                self.costs.learn(trial, level, self._points[trial.id, :-1])
+
+    def _count(self, trial: Trial, level: int, key: Hashable, sign: int) -> None:
+        """Count in, or with a `sign` of −1 count out, what a state takes: its cost and its design."""
+        if trial.origin != ADDED and trial.status != "cancelled":
+            charge = sign * exact(trial.cost)
+            self.left -= charge
+            self._launched += sign
+            if level != self.target:
+                self.cheap_spent += charge
+        if trial.status == "running":
+            self._running[level] += sign
+        if takes_design(self.problem, trial):
+            taken, space = self._taken[level], self.problem.space
+            taken[key] = holders = taken.get(key, 0) + sign
+            if not holders:
+                del taken[key]
+            if level == self.target and not holders:
                 self._unlisted.discard(key)
-
-    def _count(self, trial: Trial, sign: int) -> None:
-        self.left -= sign * trial.charge
-        self.cheap_spent += sign * trial.charge * (trial.fidelity != self.problem.target.name)
-        self._launched += sign * (trial.origin != ADDED and trial.status != "cancelled")
+            elif level == self.target and space.size < math.inf and not space.holds(trial.x):
+                self._unlisted.add(key)
+        elif sign > 0:
+            self.cancelled += 1
+            if trial.status == "discarded":
+                self._discarded.add((level, key))

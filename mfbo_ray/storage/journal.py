@@ -26,6 +26,7 @@ Event = dict[str, Any]
 
 _LINE_WITH_CRC = re.compile(rb'(\{.*),"crc":"([0-9a-f]{8})"\}')
 _FORMAT = re.compile(rb'"format":\s*(\d+)')
+_ENCODER = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circular=False)
 _SESSION = re.compile(rb'\s*\{\s*"event":\s*"session"')
 
 
@@ -34,7 +35,7 @@ def event(kind: str, **fields: Any) -> Event:
 
 
 def _encode_line(entry: Event) -> bytes:
-    body = json.dumps(entry, separators=(",", ":"), allow_nan=False).encode()[:-1]
+    body = _ENCODER.encode(entry).encode()[:-1]
     return b'%s,"crc":"%08x"}\n' % (body, zlib.crc32(body))
 
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from support import bowl, square
 
-from mfbo_ray import Fidelity, InputError, Optimizer
+from mfbo_ray import Categorical, Fidelity, InputError, Optimizer, Real
+from mfbo_ray.problem.space import Space
 from mfbo_ray.proposal.cost_regression import CostRegressor
 
 LEARNED = square(fidelities=[Fidelity("low"), Fidelity("high", cpus=4)])
@@ -25,6 +26,23 @@ def test_a_forecast_follows_the_design_and_is_rarely_exceeded():
     assert forecast.typical(np.array([0.1, 0.5])) == pytest.approx(5 * math.exp(0.3), rel=0.15)
     assert forecast.typical(np.array([0.9, 0.5])) == pytest.approx(5 * math.exp(2.7), rel=0.15)
     assert 0.01 < np.mean([draw(unit) > forecast.cautious(unit) for unit in rng.random((2000, 2))]) < 0.1
+
+
+def test_runs_that_are_learned_in_blocks_give_the_forecast_of_runs_learned_one_by_one(monkeypatch):
+    space = Space({"a": Real(0, 1), "kind": Categorical(["x", "y", "z"])})
+    rng, each, blocks, steps = np.random.default_rng(0), CostRegressor(space), CostRegressor(space), []
+    runs = [
+        (u, math.exp(3 * u[0] + (u[1] > 0.6) + rng.normal(0, 0.2))) for u in space.snap(rng.random((2100, 2)))
+    ]
+    for unit, amount in runs:
+        each.add(unit, amount)
+        each.typical(unit)
+    monkeypatch.setattr(np, "outer", lambda *pair, outer=np.outer: steps.append(1) or outer(*pair))
+    for unit, amount in runs:
+        blocks.add(unit, amount)
+    for unit, _ in runs[:9]:
+        assert blocks.cautious(unit) == pytest.approx(each.cautious(unit), rel=1e-7)
+    assert len(steps) < 100
 
 
 @pytest.mark.parametrize("workers", [1, 4])
