@@ -14,7 +14,6 @@ from mfbo_ray.config.data_sources import read_data
 from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
-from mfbo_ray.storage.journal import JournalWriter
 from mfbo_ray.storage.settings import Settings
 from mfbo_ray.tables.io import write_table
 
@@ -36,12 +35,10 @@ def _row(count: int, home: Path) -> list[Any]:
 
     def resume() -> ResumableOptimizer:
         """What the driver does, and then the coordinator."""
-        with folder.claimed(home, problem):
-            folder.begin(home, problem, settings, [])
+        with folder.claimed(home, problem, earlier := folder.existing(home)):
+            folder.begin(home, problem, settings, [], earlier=earlier)
             optimizer = ResumableOptimizer(problem, None, settings)
-            with JournalWriter(home) as journal:
-                (campaign := Campaign(home)).take(journal.events)
-                optimizer.restore(campaign)
+            optimizer.restore(Campaign.open(home))
         return optimizer
 
     reading, data = _seconds(lambda: read_data(home / "old.csv", problem))

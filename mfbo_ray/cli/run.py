@@ -143,7 +143,7 @@ def resume(
     )
     takes = ("budget", "workers", "address", "max_trials", "max_seconds", "goal", "patience", "grace")
     arguments = continued(campaign, arguments, flags, "resume", (*takes, "child_runs"))
-    _run(problem, arguments | {"directory": directory}, accept_changes, json_output)
+    _run(problem, arguments | {"directory": directory}, accept_changes, json_output, campaign)
 
 
 def check(source: opt.Source, data: opt.Data = None, data_fidelity: opt.DataFidelity = None) -> None:
@@ -249,10 +249,9 @@ def _strategy(settings: Settings) -> Any:
         return parse_strategy(settings.strategy)
 
 
-def _ask_about_changes(problem: Problem, directory: Path) -> bool:
+def _ask_about_changes(problem: Problem, campaign: Campaign) -> bool:
     """Whether the user accepts a change of the solver's files. If they decline, nothing starts."""
-    campaign = folder.existing(directory)
-    if campaign is None or folder.is_running(directory):
+    if folder.is_running(campaign.directory):
         return False
     folder.check_problem(campaign, problem)
     if not (changes := folder.changed_files(campaign, problem)):
@@ -266,19 +265,30 @@ def _ask_about_changes(problem: Problem, directory: Path) -> bool:
     return True
 
 
-def _run(problem: Problem, arguments: dict[str, Any], accept_changes: bool, json_output: bool) -> None:
+def _run(
+    problem: Problem,
+    arguments: dict[str, Any],
+    accept_changes: bool,
+    json_output: bool,
+    earlier: Campaign | None = None,
+) -> None:
     from mfbo_ray.runtime.progress import progress
 
     directory = arguments.get("directory")
-    settings = settings_of(arguments | {"accept_changes": accepts(arguments, accept_changes)})
-    if directory and not settings.accept_changes and is_attended():
-        settings = replace(settings, accept_changes=_ask_about_changes(problem, Path(directory)))
+    earlier = folder.existing(Path(directory), earlier) if directory else None
+    settings = settings_of(arguments | {"accept_changes": accepts(arguments, accept_changes, earlier)})
+    if earlier and not settings.accept_changes and is_attended():
+        settings = replace(settings, accept_changes=_ask_about_changes(problem, earlier))
     # Ray prints its own messages, such as a worker's death, on standard output.
     with progress() as watcher, contextlib.redirect_stdout(sys.stderr):
         from mfbo_ray.runtime.driver import run_campaign
 
-        result = run_campaign(problem, None, settings, directory, arguments.get("data"), watcher)
-    print(status_of(Campaign.open(str(result.directory)), result, False, json_output))
+        result = run_campaign(
+            problem, None, settings, directory, arguments.get("data"), watcher, None, earlier
+        )
+    campaign = folder.existing(Path(str(result.directory)), earlier)
+    assert campaign is not None
+    print(status_of(campaign, result, False, json_output))
     home = shlex.quote(str(result.directory))
     if result.stop_reason == "interrupted":
         say(f"To go on: mfbo-ray resume {home}")

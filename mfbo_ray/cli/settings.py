@@ -115,10 +115,10 @@ def continued(
     return last | given(accept_changes=arguments.get("accept_changes")) | {"file_settings": taken} | flags
 
 
-def accepts(arguments: dict[str, Any], flag: bool) -> Any:
+def accepts(arguments: dict[str, Any], flag: bool, earlier: Campaign | None = None) -> Any:
     """Whether changes to the solver's files are accepted. A key that is left in the file accepts only one."""
     wanted, home = arguments.get("accept_changes", False), arguments.get("directory")
-    if wanted is True and home and (campaign := folder.existing(Path(home))):
+    if wanted is True and home and (campaign := folder.existing(Path(home), earlier)):
         wanted = not (campaign.files.any_accepted and (campaign.file_settings or {}).get("accept_changes"))
     return flag or wanted
 

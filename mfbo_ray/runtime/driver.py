@@ -23,6 +23,7 @@ from mfbo_ray.runtime.progress import Progress
 from mfbo_ray.runtime.ray_backend.address import check_address, is_embedded
 from mfbo_ray.simulators.base import check_simulator, warn_of_doubts
 from mfbo_ray.storage import folder
+from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.settings import Settings
 from mfbo_ray.tables.row_parser import Row
 
@@ -151,11 +152,12 @@ def run_campaign(
     data: Any = None,
     watcher: Watcher | None = None,
     callback: Callback | None = None,
+    earlier: Campaign | None = None,
 ) -> Result:
     """Run one session of a campaign, with its `Settings` already made.
 
     Without a `strategy`, that of the settings is used. Whatever is wrong with the arguments is refused before
-    a folder or a process exists.
+    a folder or a process exists. `earlier` is the folder's campaign, if the caller has read it.
     """
     check_simulator(problem, local=is_embedded(settings.address))
     check_licences(problem.fidelities, settings.available or {}, local=is_embedded(settings.address))
@@ -167,7 +169,7 @@ def run_campaign(
         if data is None
         else read_data(data, problem, settings.tracking_uri, fidelity=settings.data_fidelity)
     )
-    earlier = folder.existing(Path(directory)) if directory is not None else None
+    earlier = folder.existing(Path(directory), earlier) if directory is not None else None
     settings, reason = folder.as_steered(folder.with_store(settings, earlier), earlier), None
     if strategy is not None:
         strategy, settings = _checked(problem, strategy, settings)
@@ -187,8 +189,9 @@ def run_campaign(
     if directory is None:
         with folder.fresh_directory(problem.name) as path:
             return session.run(path)
-    result = session.run(Path(directory).resolve())
-    if earlier and not reason and result.stop_reason in FINAL and result.trials == earlier.result().trials:
+    states = earlier.trials.state_count if earlier else 0
+    result = session.run(Path(directory).resolve(), earlier)
+    if earlier and not reason and result.stop_reason in FINAL and earlier.trials.state_count == states:
         logger.warning("%s", finished.advice(earlier, result.stop_reason, settings))
     return result
 

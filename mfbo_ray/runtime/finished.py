@@ -10,19 +10,20 @@ from dataclasses import replace
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.formatting import number
 from mfbo_ray.problem.result import FINAL, STOP_REASONS, Result
-from mfbo_ray.problem.trial import ADDED, exact
+from mfbo_ray.problem.trial import exact
 from mfbo_ray.runtime.callbacks import Watcher
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.problem_schema import problem_schema
 from mfbo_ray.storage.settings import Settings, without_defaults
+from mfbo_ray.storage.tally import Tally
 from mfbo_ray.tables.row_parser import Row
 from mfbo_ray.tracking.launcher import SyncProcess, is_synced
 
 
 def reason_to_stop(campaign: Campaign, problem: Problem, settings: Settings) -> str | None:
     """Why a session with these settings could start no trial, if the journal alone shows that."""
-    last, result = campaign.stop_reason, replace(campaign.result(), budget=settings.budget)
+    last, tally = campaign.stop_reason, campaign.tally()
     if last not in FINAL or settings.budget < (problem.target.cost or 0):
         return None
     if campaign.queue or folder.new_first_designs(campaign, problem, settings):
@@ -35,14 +36,16 @@ def reason_to_stop(campaign: Campaign, problem: Problem, settings: Settings) -> 
     if last == "exhausted":
         coded = any("function" in rule for rule in campaign.problem_schema.get("known", []))
         return last if _is_unchanged(campaign, problem, settings) and not coded else None
-    if _lacks_budget(result) or (last == "budget" and settings.budget <= campaign.settings["budget"]):
+    if _lacks_budget(campaign, tally, settings) or (
+        last == "budget" and settings.budget <= campaign.settings["budget"]
+    ):
         return "budget"
-    return "max_trials" if _launched(result) >= (settings.max_trials or math.inf) else None
+    return "max_trials" if tally.launched >= (settings.max_trials or math.inf) else None
 
 
 def advice(campaign: Campaign, reason: str, settings: Settings) -> str:
     """The message that says why nothing runs, and how to go on."""
-    result = replace(campaign.result(), budget=settings.budget)
+    spent = float((tally := campaign.tally()).spent)
     said = f"Nothing to run: {STOP_REASONS[reason]}"
     if reason == "exhausted":
         return f"{said}. To search further, widen the variables, and run it again."
@@ -52,12 +55,12 @@ def advice(campaign: Campaign, reason: str, settings: Settings) -> str:
             f"{said}. To go on, change {setting} or turn it off, as in: mfbo-ray resume DIR --{setting} {off}"
         )
     raised: dict[str, float] = {}
-    if reason == "budget" or _lacks_budget(result):
-        raised["budget"] = math.ceil(2 * max(result.spent, settings.budget))
-    if _launched(result) >= (settings.max_trials or math.inf):
-        raised["max_trials"] = 2 * _launched(result)
+    if reason == "budget" or _lacks_budget(campaign, tally, settings):
+        raised["budget"] = math.ceil(2 * max(spent, settings.budget))
+    if tally.launched >= (settings.max_trials or math.inf):
+        raised["max_trials"] = 2 * tally.launched
     if reason == "budget":
-        said += f" ({number(result.spent)} of {number(settings.budget)}, with no room for a target run)"
+        said += f" ({number(spent)} of {number(settings.budget)}, with no room for a target run)"
     call = ", ".join(f"{name}={value}" for name, value in raised.items())
     if campaign.source is None:
         return f"{said}. To go on, raise the total, as in optimize(..., {call})."
@@ -78,14 +81,15 @@ def reopen(
 
     It returns None, and does nothing, if new data or a new strategy or problem need the model.
     """
-    with folder.claimed(campaign.directory, problem):
-        if campaign.refresh() or not _is_unchanged(campaign, problem, settings):
+    updated = campaign.updated
+    with folder.claimed(campaign.directory, problem, campaign):
+        if campaign.updated != updated or not _is_unchanged(campaign, problem, settings):
             return None
         if any(folder.added(problem, data, campaign)):
             return None
         settings = replace(settings, strategy=campaign.settings["strategy"])
         estimate = campaign.estimate
-        campaign = folder.begin(campaign.directory, problem, settings, [], idle=True)
+        campaign = folder.begin(campaign.directory, problem, settings, [], idle=True, earlier=campaign)
         folder.end(campaign, reason, estimate)
         if not is_synced(campaign, settings.tracking_uri):
 
@@ -104,9 +108,5 @@ def _is_unchanged(campaign: Campaign, problem: Problem, settings: Settings) -> b
     return same and json.loads(json.dumps(problem_schema(problem))) == campaign.problem_schema
 
 
-def _lacks_budget(result: Result) -> bool:
-    return exact(result.budget) - exact(result.spent) < exact(result.problem.target.cost or 0)
-
-
-def _launched(result: Result) -> int:
-    return sum(trial.origin != ADDED and trial.status != "cancelled" for trial in result.trials)
+def _lacks_budget(campaign: Campaign, tally: Tally, settings: Settings) -> bool:
+    return exact(settings.budget) - tally.spent < exact(campaign.problem.target.cost or 0)

@@ -19,7 +19,7 @@ from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
 from mfbo_ray.runtime.steering import carry_out
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign, best_events, end_event, trial_event
-from mfbo_ray.storage.journal import Event, JournalWriter
+from mfbo_ray.storage.journal import Event
 from mfbo_ray.storage.problem_schema import from_known_fields
 from mfbo_ray.storage.requests import Request
 from mfbo_ray.storage.settings import Settings
@@ -33,13 +33,13 @@ def ask(directory: Path, problem: Problem, settings: Settings, count: int, data:
         if data is None
         else read_data(data, problem, settings.tracking_uri, fidelity=settings.data_fidelity)
     )
-    folder.new_first_designs(folder.existing(directory), problem, settings)
-    with folder.claimed_briefly(directory, problem):
-        earlier = folder.existing(directory)
+    folder.new_first_designs(earlier := folder.existing(directory), problem, settings)
+    with folder.claimed_briefly(directory, problem, earlier):
+        earlier = folder.existing(directory, earlier)
         settings = folder.with_store(replace(settings, strategy=strategy_table(optimizer.strategy)), earlier)
         if earlier:
             folder.warn_of_changes(earlier, problem, settings.accept_changes)
-        campaign = folder.begin(directory, problem, settings, rows, idle=True)
+        campaign = folder.begin(directory, problem, settings, rows, idle=True, earlier=earlier)
         with _restored(campaign, optimizer, folder.WAITING) as events:
             events += map(trial_event, trials := optimizer.ask(count))
     return trials
@@ -75,12 +75,12 @@ def _restored(campaign: Campaign, optimizer: ResumableOptimizer, reason: str | N
 
     `reason` is the stop reason if the campaign can go on. It is None for one whose session was killed.
     """
-    with JournalWriter(campaign.directory) as journal:
+    with campaign.writer() as journal:
         campaign.refresh()
         optimizer.restore(campaign)
         events: list[Event] = []
         yield events
-        if events or journal.events[-1]["event"] != "end":
+        if events or campaign.last_event != "end":
             result = optimizer.result()
             events += best_events(result)
             if reason := result.stop_reason or reason:

@@ -13,6 +13,7 @@ from rich.text import Text
 
 from mfbo_ray.problem.formatting import design_line, duration, printable, rough_duration
 from mfbo_ray.problem.result import Result
+from mfbo_ray.problem.trial import Trial
 from mfbo_ray.runtime.progress_figures import LONGEST, headline, running_remark
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.timing import Timing
@@ -20,6 +21,29 @@ from mfbo_ray.storage.timing import Timing
 _LIVE_SECONDS, _LINE_SECONDS = 0.25, 5.0
 # While nothing changes, a log gets a line after this share of the time so far, within these seconds.
 _QUIET_SHARE, _QUIET_SECONDS = 0.1, (30.0, 600.0)
+_BLOCK = 10_000  # Trials that are compared with the best at once.
+
+
+class _Leaders:
+    """A campaign's best trial or its front, kept up to date by reading each target result once."""
+
+    def __init__(self) -> None:
+        self._version: object = None
+        self._trials: list[Trial] = []
+        self._seen = 0
+
+    def result(self, campaign: Campaign) -> Result:
+        """The campaign's result with only the trials that its `best` and `pareto` need."""
+        problem, budget, rated = campaign.problem, campaign.settings["budget"], campaign.best_prediction
+        if self._version != (version := (campaign.id, campaign.sessions, len(campaign.replaced))):
+            self._version, self._trials, self._seen = version, [], 0
+        while new := campaign.finished_targets[self._seen : self._seen + _BLOCK]:
+            trials = sorted([*self._trials, *campaign.trials.read(new)], key=lambda trial: trial.id)
+            front = Result(problem, trials, budget).pareto
+            self._trials = front if len(problem.objectives) > 1 else front[:1]
+            self._seen += len(new)
+        chosen = [rated.trial] if rated and all(trial.id != rated.trial for trial in self._trials) else []
+        return Result(problem, [*self._trials, *campaign.trials.read(chosen)], budget, _chooser=rated)
 
 
 class Progress:
@@ -34,18 +58,18 @@ class Progress:
         self._last: object = None
         self._design = ""
         self._syncing = False
+        self._leaders = _Leaders()
 
     def starting(self, name: str) -> None:
         if not self._live:
             _print(f"Starting {name}")
 
     def running(self, campaign: Campaign) -> None:
-        began = time.monotonic()
-        if began < self._next and not campaign.stop_reason:
+        if time.monotonic() < self._next and not campaign.stop_reason:
             return
-        result = campaign.result()
+        result, tally, began = self._leaders.result(campaign), campaign.tally(), time.monotonic()
         timing, best = Timing.of(campaign, result, active=True), result.best
-        figures, times = headline(result, campaign.settings["workers"]), {}
+        figures, times = headline(result, campaign.settings["workers"], tally), {}
         times["elapsed"] = duration(timing.elapsed)
         if timing.left is not None:
             times["time left"] = f"about {rough_duration(timing.left)}"
@@ -54,7 +78,7 @@ class Progress:
         if self._live:
             longest = "\n".join(map(running_remark, timing.running[:LONGEST]))
             rows = {**times, "budget": "", "best": "", "best design": design, **figures, "longest": longest}
-            self._live.update(_grid(result, rows), refresh=True)
+            self._live.update(_grid(result, float(tally.spent), rows), refresh=True)
         else:
             self._log(timing, times, figures, design)
         self._pace(began)
@@ -90,10 +114,10 @@ class Progress:
         self._next = began + max(least, 20 * (time.monotonic() - began))
 
 
-def _grid(result: Result, rows: dict[str, str]) -> RenderableType:
+def _grid(result: Result, spent: float, rows: dict[str, str]) -> RenderableType:
     grid = Table.grid(padding=(0, 2))
     grid.add_column(no_wrap=True, max_width=24)
-    grid.add_row(Text(printable(result.problem.name), "bold"), ProgressBar(result.budget, result.spent, 40))
+    grid.add_row(Text(printable(result.problem.name), "bold"), ProgressBar(result.budget, spent, 40))
     for name, figure in rows.items():
         if figure:
             grid.add_row(Text(name, "dim"), Text(printable(figure)))

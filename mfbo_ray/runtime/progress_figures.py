@@ -1,35 +1,35 @@
 """The figures of a campaign's progress in words, for the terminal's display and for `status`."""
 
-from collections import Counter
-
 from mfbo_ray.problem.fidelities import label
 from mfbo_ray.problem.formatting import duration, number
 from mfbo_ray.problem.result import Result
+from mfbo_ray.storage.tally import Tally
 from mfbo_ray.storage.timing import RunningTrial
 
 #: How many of the longest-running trials are named.
 LONGEST = 3
 
 
-def done_by_fidelity(result: Result) -> dict[str, int]:
-    done = Counter(result.problem.group(t.fidelity) for t in result.trials if t.status == "done")
-    return {name: done[name] for name in result.problem.groups}
+def done_by_fidelity(result: Result, tally: Tally | None = None) -> dict[str, int]:
+    counts = (tally or Tally.of(result)).counts
+    return {name: counts["done", name] for name in result.problem.groups}
 
 
-def headline(result: Result, workers: int | None) -> dict[str, str]:
-    """The figures of a live display, by label."""
-    best, statuses = result.best, Counter(trial.status for trial in result.trials)
+def headline(result: Result, workers: int | None, tally: Tally | None = None) -> dict[str, str]:
+    """The figures of a live display, by label. With a `tally`, the result needs only its best trials."""
+    best, tally = result.best, tally or Tally.of(result)
+    running, done = tally.count("running"), done_by_fidelity(result, tally)
     found = {"best": number(best.value) if best else "none yet"}
     if result.problem.uncertain:
         found = {"best": "estimated at the end"}
     elif len(result.problem.objectives) > 1:
         found["front"] = str(len(result.pareto))
     return {
-        "budget": f"{number(result.spent)}/{number(result.budget)}",
+        "budget": f"{number(float(tally.spent))}/{number(result.budget)}",
         **found,
-        "busy workers": f"{statuses['running']}/{workers}" if workers else str(statuses["running"]),
-        "trials": ", ".join(f"{count} {name}" for name, count in done_by_fidelity(result).items()),
-        "failures": str(statuses["failed"]),
+        "busy workers": f"{running}/{workers}" if workers else str(running),
+        "trials": ", ".join(f"{count} {name}" for name, count in done.items()),
+        "failures": str(tally.count("failed")),
     }
 
 

@@ -12,6 +12,7 @@ from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.input_limits import check_variables
 from mfbo_ray.problem.queued import Queued, first_designs
 from mfbo_ray.problem.trial import ENQUEUED, FIRST, Trial
+from mfbo_ray.proposal.region import Regions
 from mfbo_ray.simulators.attempt import Outcome
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.settings import STEERED, Settings
@@ -59,7 +60,8 @@ class ResumableOptimizer(Optimizer):
         """Take up a campaign's trials and queue, and the settings that may have been steered."""
         steered: dict[str, Any] = {name: campaign.settings.get(name) for name in STEERED}
         self.settings = replace(self.settings, **steered)
-        self._start(campaign.states, **_limits(self.settings))
+        follows = type(self._proposer.regions).record is not Regions.record  # Such regions see every state.
+        self._start(campaign.states(superseded=follows), **_limits(self.settings))
         self._queue = [entry for entry in campaign.queue if self.problem.allows(entry.x)]
         if len(self._queue) < len(campaign.queue):  # A command has only the journal, which holds no function.
             self.problem.warn_once("queue", "A queued design breaks a known constraint, and does not run.")

@@ -1,6 +1,7 @@
 """The folders that trials start from, under a fidelity's `start_from`."""
 
 import shutil
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,9 @@ class StartFolders:
 
     def __init__(self, directory: Path) -> None:
         self._campaign = Campaign(directory)
-        self._units: dict[int, Array] = {}
+        #: By fidelity, the ids and unit coordinates of the trials that have succeeded.
+        self._done: dict[str, tuple[list[int], Array]] = {}
+        self._version, self._seen = (0, 0), 0
 
     def nearest(self, trial: Trial, fidelity: Fidelity) -> Path | None:
         """The folder of the nearest successful trial at the fidelity's `start_from`, of those that have one.
@@ -29,21 +32,29 @@ class StartFolders:
         """
         if fidelity.start_from is None:
             return None
-        campaign = self._campaign
-        campaign.refresh()
-        space = campaign.problem.space
-        done = [
-            other
-            for other in campaign.trials.values()
-            if (other.status, other.fidelity) == ("done", fidelity.start_from) and other.origin != ADDED
-        ]
-        if not done:
+        self._follow()
+        if fidelity.start_from not in self._done:
             return None
-        self._units |= {other.id: space.encode(other.x) for other in done if other.id not in self._units}
-        gaps = np.array([self._units[other.id] for other in done]) - space.encode(trial.x)
+        campaign, (numbers, units) = self._campaign, self._done[fidelity.start_from]
+        space = campaign.problem.space
+        gaps = units - space.encode(trial.x)
         distances = (np.where(space.ordered, gaps, gaps != 0) ** 2).sum(1)
-        folders = (trial_folder(campaign.directory, done[i].id) for i in distances.argsort(kind="stable"))
+        folders = (trial_folder(campaign.directory, numbers[i]) for i in np.lexsort((numbers, distances)))
         return next(filter(Path.is_dir, folders), None)
+
+    def _follow(self) -> None:
+        """Take in the trials that have ended since the last call, or all, after a revision or an edit."""
+        (campaign := self._campaign).catch_up()
+        if self._version != (version := (campaign.sessions, len(campaign.replaced))):
+            self._version, self._done, self._seen = version, {}, 0
+        new: defaultdict[str, dict[int, Array]] = defaultdict(dict)
+        for trial in campaign.trials.read(campaign.finished[self._seen :]):
+            if trial.status == "done" and trial.origin != ADDED and isinstance(trial.fidelity, str):
+                new[trial.fidelity][trial.id] = campaign.problem.space.encode(trial.x)
+        self._seen = len(campaign.finished)
+        for name, units in new.items():
+            numbers, old = self._done.get(name, ([], np.zeros((0, campaign.problem.space.dimension))))
+            self._done[name] = [*numbers, *units], np.vstack([old, list(units.values())])
 
 
 def remove_start_folders(campaign: Campaign) -> None:

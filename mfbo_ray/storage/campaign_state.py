@@ -1,8 +1,9 @@
 """A campaign's state, rebuilt from its journal. docs/records.md lists the events."""
 
 import os
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict, fields, replace
+from array import array
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, get_args
 
@@ -10,19 +11,21 @@ from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import CampaignError, InputError
 from mfbo_ray.problem.queued import Queued, still_allowed, take_from
 from mfbo_ray.problem.result import Estimate, Figure, Prediction, Result
-from mfbo_ray.problem.trial import ENDED, Status, Trial
+from mfbo_ray.problem.trial import ADDED, ENDED, FIRST, Status, Trial, is_chosen
 from mfbo_ray.storage.event_times import EventTimes
 from mfbo_ray.storage.fingerprints import FileHistory
-from mfbo_ray.storage.journal import JOURNAL, Event, JournalReader, event
+from mfbo_ray.storage.journal import JOURNAL, Event, JournalReader, JournalWriter, event
 from mfbo_ray.storage.problem_edits import migrated
 from mfbo_ray.storage.problem_schema import AS_BEFORE, ProblemSchema, from_known_fields, problem_from
+from mfbo_ray.storage.tally import Tally
+from mfbo_ray.storage.trial_index import TRIAL_FIELDS, TrialIndex, put, trial_from
 
-_TRIAL_FIELDS = [f.name for f in fields(Trial)]
+_STATUSES = get_args(Status)
 
 
 def trial_event(trial: Trial, revised: bool = False) -> Event:
     """The line of a trial's state. A `revised` one, which is corrected or discarded, may follow its end."""
-    state = {name: getattr(trial, name) for name in _TRIAL_FIELDS}
+    state = {name: getattr(trial, name) for name in TRIAL_FIELDS}
     state |= {"revised": True, "requires": ["steering"]} if revised else {}
     return event("trial", **{name: value for name, value in state.items() if value not in (None, {})})
 
@@ -40,13 +43,6 @@ def end_event(stop_reason: str, estimate: Estimate | None = None) -> Event:
 def best_events(result: Result) -> list[Event]:
     """On a noisy problem, the model's choice of the best trial, so that `load` needs no fit."""
     return [event("best", prediction=asdict(rated))] if (rated := result.best_prediction) else []
-
-
-def trial_from(entry: Event) -> Trial:
-    trial = from_known_fields(Trial, entry)
-    if trial.status not in get_args(Status):
-        raise ValueError(f"trial {trial.id} has the status {trial.status!r}")
-    return trial
 
 
 def _estimate_from(table: dict[str, Any]) -> Estimate:
@@ -71,16 +67,21 @@ class Campaign:
     #: When the latest session began, and when the latest event was written.
     began: float
     updated: float
+    #: The kind of the latest event.
+    last_event: str
 
     def __init__(self, directory: str | os.PathLike[str], *, salvage: bool = False) -> None:
         self.directory = Path(directory).resolve()
-        self.trials: dict[int, Trial] = {}
-        #: When each trial was first journaled.
-        self.asked: dict[int, float] = {}
+        self._reader = JournalReader(self.directory, salvage=salvage)
+        self.trials = TrialIndex(self._reader)
+        #: By id, when each trial was first journaled.
+        self.asked = array("d")
         #: The ids of the trials that are done, failed or discarded, in the order in which they first ended.
         self.finished: list[int] = []
-        #: Every state of every trial in order, with a corrected or discarded result in place of the first.
-        self.states: list[Trial] = []
+        #: Those of them at the target.
+        self.finished_targets = array("q")
+        #: The ids of the trials that ran the designs of the setting `first`.
+        self.first: list[int] = []
         #: The results that have been corrected or discarded, as they were.
         self.replaced: list[Trial] = []
         #: The designs that the user has asked for, and that have not started.
@@ -91,7 +92,11 @@ class Campaign:
         self.requests: dict[str, Event] = {}
         #: For each setting that holds as `mfbo-ray set` gave it, the value that its session began with.
         self.overridden: dict[str, Any] = {}
-        self._ends: dict[int, int] = {}
+        #: The lines of the running and cancelled trials, by id, and the tally of all others.
+        self._open: dict[int, Event] = {}
+        self._ended = Tally()
+        #: The position among the states at which a model last chose a target trial.
+        self._last_choice = 0
         self.stop_reason: str | None = None
         self.estimate: Estimate | None = None
         self.best_prediction: Prediction | None = None
@@ -99,15 +104,16 @@ class Campaign:
         self.times = EventTimes()
         #: The parts of the strategy that the latest coordinator ran with.
         self.parts: dict[str, Any] = {}
+        #: When the latest session's first coordinator began, if one has. `max_seconds` counts from then.
+        self.coordinated: float | None = None
         self.sessions = 0
         self._salvage = salvage
-        self._reader = JournalReader(self.directory, salvage=salvage)
 
     @classmethod
     def open(cls, directory: str | os.PathLike[str], *, salvage: bool = False) -> "Campaign":
         campaign = cls(directory, salvage=salvage)
         if (campaign.directory / JOURNAL).is_file():
-            campaign.refresh()
+            campaign.catch_up()
         if not campaign.sessions:
             raise InputError(
                 f"{directory} holds no campaign: it has no {JOURNAL}, or an empty one. Check the path."
@@ -116,28 +122,41 @@ class Campaign:
 
     def refresh(self) -> list[Event]:
         """Take in, and return, what has been written since the last call."""
-        try:
-            events = list(self._reader.read())
-        except OSError as error:
-            raise CampaignError(f"cannot read {self._reader.path}: {error.strerror}.") from None
-        self.take(events)
-        return events
+        return list(self._take_new())
 
-    def take(self, events: Iterable[Event]) -> None:
-        """Take in the next events, for a caller that has read them itself."""
-        for entry in events:
-            try:
-                self._apply(entry)
-            except (KeyError, TypeError, ValueError) as error:
-                raise CampaignError(
-                    f"{self._reader.path} has a {entry.get('event')!r} line that this release cannot read "
-                    f"({error}). Upgrade mfbo-ray."
-                ) from error
+    def catch_up(self) -> None:
+        """`refresh` without keeping the events, which may be millions."""
+        for _ in self._take_new():
+            pass
+
+    def is_current(self) -> bool:
+        """Whether the folder still holds the journal that this was read from."""
+        return self._reader.is_current()
+
+    def writer(self) -> JournalWriter:
+        """The journal's writer, which does not check again what this has read."""
+        return JournalWriter(self.directory, self._reader)
+
+    def states(self, superseded: bool = True) -> Iterator[Trial]:
+        """The trials' states in order, with a corrected or discarded result in place of the first.
+
+        Without `superseded`, it leaves out the earlier states that `TrialHistory.restore` can do without.
+        """
+        return self.trials.states(0 if superseded else self._last_choice)
+
+    def running(self) -> list[Trial]:
+        return list(self.trials.read(sorted(n for n, e in self._open.items() if e["status"] == "running")))
+
+    def tally(self) -> Tally:
+        tally = replace(self._ended, counts=self._ended.counts.copy())
+        for entry in self._open.values():
+            self._count(tally, entry)
+        return tally
 
     def result(self, problem: Problem | None = None) -> Result:
         return Result(
             problem or self.problem,
-            [self.trials[number] for number in sorted(self.trials)],
+            self.trials.all(),
             self.settings["budget"],
             self.stop_reason,
             str(self.directory),
@@ -147,20 +166,34 @@ class Campaign:
             changes=self.files.changes(),
         )
 
+    def _take_new(self) -> Iterator[Event]:
+        try:
+            for entry in self._reader.read():
+                try:
+                    self._apply(entry)
+                except (KeyError, TypeError, ValueError) as error:
+                    raise CampaignError(
+                        f"{self._reader.path} has a {entry.get('event')!r} line that this release cannot "
+                        f"read ({error}). Upgrade mfbo-ray."
+                    ) from error
+                yield entry
+        except OSError as error:
+            raise CampaignError(f"cannot read {self._reader.path}: {error.strerror}.") from None
+
     def _apply(self, entry: Event) -> None:
         """Take in one event. One of an unknown kind is passed over."""
-        self.updated = entry["time"]
+        self.updated, self.last_event = entry["time"], entry["event"]
         self.times.record(entry)
         if entry["event"] == "session":
             self._begin(entry)
         elif not self.sessions:
             raise CampaignError(f"{self._reader.path} has lost its first line. Restore it from a backup.")
         elif entry["event"] == "trial":
-            self._record_trial(trial_from(entry), entry["time"], entry.get("revised", False))
+            self._record_trial(entry)
         elif entry["event"] == "steer":
             self._steer(entry)
         elif entry["event"] == "coordinator":
-            self.parts = entry["parts"]
+            self.parts, self.coordinated = entry["parts"], self.coordinated or entry["time"]
         elif entry["event"] == "files":
             self.files.record_files(entry["fingerprints"], entry["accepted"])
         elif entry["event"] == "best":
@@ -183,20 +216,20 @@ class Campaign:
             schema = schema | {"candidates": self.problem_schema["candidates"]}
         if not self.sessions or schema != self.problem_schema:
             self.problem_schema, self.problem = schema, problem_from(schema)
+            self._target = self.problem.target.name
             self._migrate()
         self.changes += [(entry["time"], edit) for edit in entry.get("edits", [])]
         self.sessions += 1
         self.file_settings = entry.get("file_settings")
-        self.stop_reason = self.estimate = None
+        self.stop_reason = self.estimate = self.coordinated = None
         if entry["format"] == 1:  # It chooses no best trial, so an earlier choice would go stale.
             self.best_prediction = None
 
     def _migrate(self) -> None:
         """Bring the trials and the queue in line with a problem that has been edited."""
         problem = self.problem
-        self.states = [migrated(problem, state) for state in self.states]
+        self.trials.edit(problem)
         self.replaced = [migrated(problem, state) for state in self.replaced]
-        self.trials.update((state.id, state) for state in self.states)
         self.queue = still_allowed(problem, self.queue)
 
     def _steer(self, entry: Event) -> None:
@@ -208,34 +241,59 @@ class Campaign:
             self.overridden.setdefault(name, self.settings.get(name))
             self.settings = self.settings | {name: value}
 
-    def _record_trial(self, trial: Trial, time: float, revised: bool) -> None:
-        for name, value in trial.outputs.items():
-            if not isinstance(value, int | float) and not (
-                isinstance(value, list) and self.problem.is_list(name)
-            ):
-                raise ValueError(f"trial {trial.id} has an output that is no number")
-        before = self.trials.get(trial.id)
-        repeated = before is not None and before.status in ENDED
-        if ((repeated and not revised) or trial.id > len(self.trials)) and not self._salvage:
+    def _record_trial(self, entry: Event) -> None:
+        """Take in a trial's line. This runs millions of times in a resume, so it makes no `Trial`."""
+        self._check_trial(entry)
+        number, trials, ended = entry["id"], self.trials, entry["status"] in ENDED
+        was_open = self._open.pop(number, None) is not None
+        new = not was_open and (number >= len(self.asked) or number not in trials)
+        repeated = not new and not was_open
+        if ((repeated and not entry.get("revised")) or number > len(trials)) and not self._salvage:
             raise CampaignError(
-                f"{self._reader.path} is damaged: lines before trial {trial.id} are missing or repeated. "
+                f"{self._reader.path} is damaged: lines before trial {number} are missing or repeated. "
                 f"Restore it from a backup, or start a new campaign from its results with "
                 f"--data {self.directory}."
             )
-        self.trials[trial.id] = trial
-        self.files.record_trial(trial)
-        self.asked.setdefault(trial.id, time)
-        if before and trial.id in self._ends:
-            self.states[self._ends[trial.id]] = trial
-            self.replaced.append(before)
+        self.files.record_trial(entry, new)
+        if repeated:
+            self.replaced.append(before := trials[number])
+            self._count(self._ended, asdict(before), -1)
+            self._count(self._ended, entry)
+            trials.revise(number, self._reader.start)
             self.estimate = self.best_prediction = None
             return
-        if before is None:
-            take_from(self.queue, self.problem, trial)
-        if trial.status in ENDED:
-            self._ends[trial.id] = len(self.states)
-            self.finished.append(trial.id)
-        self.states.append(trial)
+        at_target = entry["fidelity"] == self._target
+        if new:
+            put(self.asked, number, entry["time"])
+            if (origin := entry.get("origin", ADDED)) == FIRST:
+                self.first.append(number)
+            if at_target and is_chosen(origin):
+                self._last_choice = trials.state_count
+            if self.queue:
+                take_from(self.queue, self.problem, trial_from(entry))
+        trials.add(number, self._reader.start, new)
+        if ended:
+            self._count(self._ended, entry)
+            self.finished.append(number)
+            if at_target:
+                self.finished_targets.append(number)
+        else:
+            self._open[number] = entry
+
+    def _check_trial(self, entry: Event) -> None:
+        if (number := entry["id"]) < 0 or "x" not in entry:
+            raise ValueError(f"trial {number} has no design, or no proper id")
+        if entry["status"] not in _STATUSES:
+            raise ValueError(f"trial {number} has the status {entry['status']!r}")
+        for name, value in entry["outputs"].items() if "outputs" in entry else ():
+            if not isinstance(value, (float, int)) and not (
+                isinstance(value, list) and self.problem.is_list(name)
+            ):
+                raise ValueError(f"trial {number} has an output that is no number")
+
+    def _count(self, tally: Tally, entry: Event, sign: int = 1) -> None:
+        group = self.problem.group(entry["fidelity"])
+        tally.add(entry["status"], group, entry.get("origin", ADDED), entry.get("cost", 0.0), sign)
 
 
 def load(directory: str | os.PathLike[str]) -> Result:

@@ -1,8 +1,10 @@
 """A campaign's times: when its sessions ran, and when its trials were handed out."""
 
+from array import array
 from dataclasses import dataclass
 
 from mfbo_ray.storage.journal import Event
+from mfbo_ray.storage.trial_index import put
 
 
 @dataclass
@@ -21,7 +23,7 @@ class EventTimes:
         #: For each running trial, when it was last handed out.
         self.dispatched: dict[int, float] = {}
         #: For each trial, the index of the period in which it ran.
-        self.period_of: dict[int, int] = {}
+        self.period_of = array("i")
         #: How far the trials' own clock is ahead. It may be another machine's, or a simulated one.
         self.skew = 0.0
         self._skewed = 0
@@ -42,11 +44,12 @@ class EventTimes:
     def _moves(self, entry: Event) -> bool:
         """Note a trial that starts or ends with this event, and return whether it does."""
         number = entry["id"]
+        new = number >= len(self.period_of) or self.period_of[number] < 0
         if entry["status"] == "running":
             self.dispatched[number] = entry["time"]
-        elif self.dispatched.pop(number, None) is None and number in self.period_of:
+        elif self.dispatched.pop(number, None) is None and not new:
             return False
-        self.period_of[number] = len(self.periods) - 1
+        put(self.period_of, number, len(self.periods) - 1)
         if entry.get("finished") is not None:
             # A result reaches the journal late, so the quickest of a session's is nearest the truth.
             skew, known = entry["finished"] - entry["time"], self._skewed == len(self.periods)

@@ -4,6 +4,7 @@ import hashlib
 import os
 import sys
 import time
+from array import array
 from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
@@ -11,9 +12,10 @@ from pathlib import Path
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.fidelities import family
 from mfbo_ray.problem.result import Change
-from mfbo_ray.problem.trial import ADDED, Trial
+from mfbo_ray.problem.trial import ADDED
 from mfbo_ray.simulators.base import Simulator
-from mfbo_ray.storage.journal import JOURNAL
+from mfbo_ray.storage.journal import JOURNAL, Event
+from mfbo_ray.storage.trial_index import put
 
 #: For one fidelity: by the key that names a file (`command`, `templates` or `files`), each file's SHA-256.
 Digests = dict[str, dict[str, str]]
@@ -107,30 +109,35 @@ class FileHistory:
         self.any_accepted = False
         self._versions: list[Fingerprints] = []
         #: For each trial, the index of its version. One from before the first counts as the first's.
-        self._started: dict[int, int] = {}
-        self._results: dict[int, str] = {}
+        self._started = array("i")
+        #: For each trial that ran and is done, the index in `_levels` of its fidelity's family, and else −1.
+        self._results = array("i")
+        self._levels: dict[str, int] = {}
 
     def record_files(self, files: Fingerprints, accepted: bool) -> None:
         self.latest = files
         self._versions.append(files)
         if accepted:
             self.any_accepted = True
-            self._started = dict.fromkeys(self._started, len(self._versions) - 1)
+            self._started = array("i", [len(self._versions) - 1]) * len(self._started)
 
-    def record_trial(self, trial: Trial) -> None:
-        if trial.status == "running" or trial.id not in self._started:
-            self._started[trial.id] = max(len(self._versions) - 1, 0)
-        if trial.status == "done" and trial.origin != ADDED:
-            self._results[trial.id] = family(trial.fidelity)
-        else:
-            self._results.pop(trial.id, None)
+    def record_trial(self, entry: Event, new: bool) -> None:
+        """Take in the line of a trial, which may be `new`."""
+        number, status, level = entry["id"], entry["status"], -1
+        if new or status == "running":
+            put(self._started, number, len(self._versions) - 1 if self._versions else 0)
+        if status == "done" and entry.get("origin", ADDED) != ADDED:
+            level = self._levels.setdefault(family(entry["fidelity"]), len(self._levels))
+        put(self._results, number, level)
 
     def changes(self, now: Fingerprints | None = None) -> tuple[Change, ...]:
         """The files that differ from those that results were made with: `now`, or else as last recorded."""
         now = now or self.latest
         groups: dict[tuple[int, str], list[int]] = {}
-        for number, level in self._results.items() if self._versions else ():
-            groups.setdefault((self._started[number], level), []).append(number)
+        levels = list(self._levels)
+        for number, index in enumerate(self._results) if any(v != now for v in self._versions) else ():
+            if index >= 0:
+                groups.setdefault((self._started[number], levels[index]), []).append(number)
         earlier: dict[str, list[int]] = {}
         for (version, level), numbers in groups.items():
             for name in _differing(self._versions[version].get(level, {}), now.get(level, {})):

@@ -10,7 +10,7 @@ import shutil
 import time
 import uuid
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -83,16 +83,22 @@ def protect_records(output: Path) -> None:
         raise InputError(f"{output} is a campaign's own record. Choose another name.")
 
 
-def existing(directory: Path) -> Campaign | None:
-    """The campaign in the folder, if its first line was ever written whole."""
-    campaign = Campaign(directory)
+def existing(directory: Path, earlier: Campaign | None = None) -> Campaign | None:
+    """The campaign in the folder, if its first line was ever written whole.
+
+    Here and below, `earlier` is the campaign if the caller has read it before. It is brought up to date, so
+    that a long journal is read once.
+    """
+    campaign = earlier if earlier and earlier.is_current() else Campaign(directory)
     if (directory / JOURNAL).is_file():
-        campaign.refresh()
+        campaign.catch_up()
     return campaign if campaign.sessions else None
 
 
 @contextlib.contextmanager
-def claimed(directory: Path, problem: Problem | None = None) -> Iterator[None]:
+def claimed(
+    directory: Path, problem: Problem | None = None, earlier: Campaign | None = None
+) -> Iterator[None]:
     """Lock the folder against other processes, once short commands have left it.
 
     It must be free of campaigns on any other problem.
@@ -106,7 +112,7 @@ def claimed(directory: Path, problem: Problem | None = None) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         with _turn(directory):
             stack.enter_context(_locked(directory))
-        if problem and (campaign := existing(directory)):
+        if problem and (campaign := existing(directory, earlier)):
             check_problem(campaign, problem)
         yield
 
@@ -125,10 +131,15 @@ def check_problem(campaign: Campaign, problem: Problem) -> list[str]:
 
 def new_first_designs(campaign: Campaign | None, problem: Problem, settings: Settings) -> list[Queued]:
     """The designs of the setting `first` that the campaign has yet to queue. Wrong ones are refused."""
-    runs: list[Trial | Queued] = []
-    if campaign and settings.first:
-        runs = [*(migrated(problem, trial) for trial in campaign.trials.values()), *campaign.queue]
-    return first_designs(problem, settings.first, runs)
+    if not campaign or not settings.first:
+        return first_designs(problem, settings.first, [])
+
+    def lacking(numbers: Iterable[int]) -> list[Queued]:
+        trials = (migrated(problem, trial) for trial in campaign.trials.read(numbers))
+        return first_designs(problem, settings.first, [*trials, *campaign.queue])
+
+    # Only a design that has not run as one of `first` needs to be compared with all trials.
+    return lacking(campaign.first) and lacking(campaign.trials)
 
 
 def as_steered(settings: Settings, campaign: Campaign | None) -> Settings:
@@ -160,13 +171,15 @@ def warn_of_changes(campaign: Campaign, problem: Problem, accepted: bool) -> Non
 
 
 @contextlib.contextmanager
-def claimed_briefly(directory: Path, problem: Problem | None = None) -> Iterator[None]:
+def claimed_briefly(
+    directory: Path, problem: Problem | None = None, earlier: Campaign | None = None
+) -> Iterator[None]:
     """Lock the folder as `claimed` does, for a short command such as `ask` or `tell`.
 
     Such commands queue for the lock, as a scheduler's jobs may end together.
     """
     with _turn(directory), _locked(directory):
-        if problem and (campaign := existing(directory)):
+        if problem and (campaign := existing(directory, earlier)):
             check_problem(campaign, problem)
         yield
 
@@ -221,15 +234,21 @@ def marked(marker: Path) -> Iterator[None]:
 
 
 def begin(
-    directory: Path, problem: Problem, settings: Settings, data: Sequence[Row], *, idle: bool = False
+    directory: Path,
+    problem: Problem,
+    settings: Settings,
+    data: Sequence[Row],
+    *,
+    idle: bool = False,
+    earlier: Campaign | None = None,
 ) -> Campaign:
     """Journal a new session, with those rows of `data` that earlier sessions have not added.
 
     An `idle` one runs no trials itself, and is journaled only if something has changed.
     """
-    with JournalWriter(directory) as journal:
-        journal.events.clear()
-        old = existing(directory)
+    old = existing(directory, earlier)
+    with old.writer() if old else JournalWriter(directory) as journal:
+        old = existing(directory, old)
         settings = as_steered(settings, old)
         state: dict[str, Any] = {
             "source": problem.loaded_from,
@@ -256,7 +275,7 @@ def begin(
         journal.append(events)
     if old is None:
         return Campaign.open(directory)
-    old.refresh()
+    old.catch_up()
     return old
 
 
@@ -280,7 +299,7 @@ def record_edits(campaign: Campaign, problem: Problem) -> None:
     # A file that has gone has failed its trials, and the next session refuses to start without it.
     with contextlib.suppress(CampaignError, InputError):
         if events := _file_events(campaign, problem, campaign.directory, accept=False):
-            with JournalWriter(campaign.directory) as journal:
+            with campaign.writer() as journal:
                 journal.append(events)
             campaign.refresh()
             warn_of_changes(campaign, problem, accepted=False)
@@ -291,22 +310,16 @@ def end(campaign: Campaign, stop_reason: str, estimate: Estimate | None = None) 
     campaign.refresh()
     if campaign.stop_reason is None:
         # On a full disk this fails as well. The journal is then that of a killed campaign, which resumes.
-        with contextlib.suppress(CampaignError), JournalWriter(campaign.directory) as journal:
+        with contextlib.suppress(CampaignError), campaign.writer() as journal:
             campaign.refresh()
-            running = [trial for trial in campaign.trials.values() if trial.status == "running"]
-            journal.append(
-                [
-                    *(trial_event(replace(t, status="cancelled")) for t in running),
-                    end_event(stop_reason, estimate),
-                ]
-            )
+            cancelled = [trial_event(replace(trial, status="cancelled")) for trial in campaign.running()]
+            journal.append([*cancelled, end_event(stop_reason, estimate)])
         campaign.refresh()
 
 
 def first_failure(campaign: Campaign) -> str | None:
     """If no trial has succeeded, the first error and where its log is."""
-    ended = [trial for trial in map(campaign.trials.__getitem__, campaign.finished) if trial.origin != ADDED]
-    ended = [trial for trial in ended if trial.status != "discarded"]
+    ended = [t for t in campaign.trials.values() if t.origin != ADDED and t.status in ("done", "failed")]
     if not ended or any(trial.status == "done" for trial in ended):
         return None
     first = min(ended, key=lambda trial: trial.id)
@@ -324,9 +337,9 @@ def added(problem: Problem, data: Sequence[Row], campaign: Campaign | None) -> I
 
     known, number = Counter[tuple[Any, ...]](), len(campaign.trials) if campaign else 0
     if campaign and data:
-        trials = [*campaign.trials.values(), *campaign.replaced]
+        trials: Iterable[Trial] = itertools.chain(campaign.trials.read(campaign.trials), campaign.replaced)
         if problem_schema(problem) != campaign.problem_schema:
-            trials = [migrated(problem, trial) for trial in trials]
+            trials = (migrated(problem, trial) for trial in trials)
         known.update(key for _, key in {(trial.id, identity(trial)) for trial in trials})
     for row in data:
         trial = Trial(id=number, x=row.x, fidelity=row.fidelity, cost=row.cost or 0.0, seconds=row.seconds)

@@ -1,6 +1,7 @@
 """The journal: append-only JSON lines, each with a checksum, synced before anything acts on them."""
 
 import contextlib
+import copy
 import json
 import logging
 import os
@@ -11,6 +12,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from types import TracebackType
 from typing import Any
+
+from pydantic_core import from_json
 
 from mfbo_ray.problem.errors import CampaignError
 from mfbo_ray.storage.locks import hold
@@ -24,6 +27,7 @@ JOURNAL = "journal.jsonl"
 
 Event = dict[str, Any]
 
+_END, _END_SIZE = b',"crc":"%08x"}\n', 19
 _LINE_WITH_CRC = re.compile(rb'(\{.*),"crc":"([0-9a-f]{8})"\}')
 _FORMAT = re.compile(rb'"format":\s*(\d+)')
 _ENCODER = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circular=False)
@@ -36,12 +40,19 @@ def event(kind: str, **fields: Any) -> Event:
 
 def _encode_line(entry: Event) -> bytes:
     body = _ENCODER.encode(entry).encode()[:-1]
-    return b'%s,"crc":"%08x"}\n' % (body, zlib.crc32(body))
+    return body + _END % zlib.crc32(body)
 
 
 def _decode_line(line: bytes) -> Event | None:
-    match = _LINE_WITH_CRC.fullmatch(line.removeprefix(b"\xef\xbb\xbf").strip())
-    return json.loads(match[1] + b"}") if match and zlib.crc32(match[1]) == int(match[2], 16) else None
+    body = line[:-_END_SIZE]
+    if not line.endswith(_END % zlib.crc32(body)):  # Broken, or else saved by an editor.
+        match = _LINE_WITH_CRC.fullmatch(line.removeprefix(b"\xef\xbb\xbf").strip())
+        if not match or zlib.crc32(body := match[1]) != int(match[2], 16):
+            return None
+    try:
+        return from_json(body + b"}")  # Three times as fast as json, and lines share their short strings.
+    except ValueError:  # Only json reads the lone surrogates that an undecodable file name leaves.
+        return json.loads(body + b"}")
 
 
 class JournalReader:
@@ -56,6 +67,9 @@ class JournalReader:
         self.path = directory / JOURNAL
         #: The bytes up to the end of the last intact line.
         self.offset = 0
+        #: Where the line of the latest event begins.
+        self.start = 0
+        self._last = b""
         self._lines = 0
         self._salvage = salvage
 
@@ -66,7 +80,7 @@ class JournalReader:
                 if not self.offset or _SESSION.match(line):
                     self._check_format(line)  # Before the checksum, which a later format may change.
                 entry = _decode_line(line)
-                if entry and (lacking := sorted(set(entry.get("requires", ())) - FEATURES)):
+                if entry and "requires" in entry and (lacking := sorted(set(entry["requires"]) - FEATURES)):
                     raise CampaignError(
                         f"line {self._lines + 1} of {self.path} requires {', '.join(lacking)}, which this "
                         f"release cannot read. Upgrade mfbo-ray."
@@ -78,10 +92,29 @@ class JournalReader:
                         return
                     self._damaged()
                     file.seek(self.offset + len(line))
-                self.offset += len(line)
+                self.start, self.offset, self._last = self.offset, self.offset + len(line), line
                 self._lines += line.endswith(b"\n")
                 if entry is not None:
                     yield entry
+
+    def reread(self, offsets: Iterable[int]) -> Iterator[tuple[int, Event]]:
+        """The events whose lines began at these offsets, each with its offset."""
+        try:
+            with self.path.open("rb") as file:
+                for offset in offsets:
+                    file.seek(offset)
+                    if (entry := _decode_line(file.readline())) is None:
+                        raise CampaignError(f"{self.path} was replaced or damaged while in use. Try again.")
+                    yield offset, entry
+        except OSError as error:
+            raise CampaignError(f"cannot read {self.path}: {error.strerror}.") from None
+
+    def is_current(self) -> bool:
+        """Whether the journal still holds the line that was read last, so that reading can go on from it."""
+        with contextlib.suppress(OSError), self.path.open("rb") as file:
+            file.seek(self.start)
+            return file.read(len(self._last)) == self._last
+        return False
 
     def _check_format(self, line: bytes) -> None:
         if (found := _FORMAT.search(line)) and int(found[1]) > FORMAT:
@@ -102,16 +135,17 @@ class JournalReader:
 
 
 class JournalWriter:
-    """The journal's one writer. `events` are those that the journal held when it was opened."""
+    """The journal's one writer. It first checks the journal, from where the reader `after` has got to."""
 
-    def __init__(self, directory: Path) -> None:
+    def __init__(self, directory: Path, after: JournalReader | None = None) -> None:
         self.path = directory / JOURNAL
         with contextlib.ExitStack() as undo, self._explained():
             # A killed campaign's coordinator lingers until Ray notices that its owner is gone.
             undo.enter_context(hold(directory, "journal", timeout=60))
             self._file = undo.enter_context(self.path.open("ab", buffering=0))
-            reader = JournalReader(directory)
-            self.events = list(reader.read())
+            reader = copy.copy(after) if after and after.is_current() else JournalReader(directory)
+            for _ in reader.read():
+                pass
             self._size = reader.offset
             self._drop_torn_end()
             with contextlib.suppress(OSError):  # Not every file system syncs folders, and Windows opens none.

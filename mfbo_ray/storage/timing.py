@@ -53,7 +53,7 @@ class Timing:
         if not active or campaign.stop_reason is not None:
             return cls(False, campaign.times.elapsed())
         now = time.time() if now is None else now
-        latest = map(campaign.trials.__getitem__, campaign.finished[-_RECENT:])
+        latest = campaign.trials.read(campaign.finished[-_RECENT:])
         recent = [trial for trial in latest if trial.origin != ADDED and trial.seconds is not None]
         running = _running(campaign, recent, now)
         left = _time_left(campaign, result, recent, running, now) if recent else None
@@ -68,10 +68,8 @@ def _running(campaign: Campaign, recent: list[Trial], now: float) -> list[Runnin
             durations[problem.group(trial.fidelity)].append(trial.seconds or 0)
     quantiles = {name: np.quantile(own, [0.5, 0.9]).tolist() for name, own in durations.items()}
     running = []
-    for number, dispatched in campaign.times.dispatched.items():
-        trial, location = campaign.trials[number], locations.get(number)
-        if trial.status != "running":
-            continue
+    for trial in campaign.running():
+        dispatched, location = campaign.times.dispatched[trial.id], locations.get(trial.id)
         location = location if location and location.started >= dispatched else None
         seconds = max(now - (location.started if location else dispatched), 0)
         usual, slow = quantiles.get(problem.group(trial.fidelity), (None, math.inf))
@@ -87,13 +85,12 @@ def _time_left(
 
     Nothing says when an overdue trial will end, so it only counts as a worker that is lost.
     """
-    settings = campaign.settings
+    settings, tally = campaign.settings, campaign.tally()
     seconds, cost = sum(trial.seconds or 0 for trial in recent), sum(trial.cost for trial in recent)
     mean, per_cost = seconds / len(recent), seconds / (cost or math.inf)
-    work = max(result.budget - result.spent, 0) * per_cost
+    work = max(result.budget - float(tally.spent), 0) * per_cost
     if most := settings.get("max_trials"):
-        launched = sum(trial.origin != ADDED and trial.status != "cancelled" for trial in result.trials)
-        work = min(work, max(most - launched, 0) * mean)
+        work = min(work, max(most - tally.launched, 0) * mean)
     working = [each for each in running if not each.overdue]
     rests = [max((each.usual or each.trial.cost * per_cost) - each.seconds, 0) for each in working]
     busy = max(_busy_workers(campaign, recent, working, now), len(working) if mean >= _LONG else 0)
@@ -110,7 +107,7 @@ def _busy_workers(campaign: Campaign, recent: list[Trial], working: list[Running
         (trial.started - times.skew, trial.finished - times.skew)
         for trial in latest
         if trial.started is not None and trial.finished is not None
-        if times.period_of.get(trial.id) == len(times.periods) - 1
+        if times.period_of[trial.id] == len(times.periods) - 1
     ]
     if not spans:
         return len(working)

@@ -122,8 +122,8 @@ def test_a_range_goes_through_the_file_the_journal_mlflow_and_tables(tmp_path, s
 
 def test_a_range_resumes(tmp_path):
     from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
-    from mfbo_ray.storage.campaign_state import trial_from
     from mfbo_ray.storage.settings import Settings
+    from mfbo_ray.storage.trial_index import trial_from
 
     first = journaled(tmp_path, square(meshed, RANGE), budget=3)
     optimizer = ResumableOptimizer(square(meshed, RANGE), None, Settings(budget=6))

@@ -14,9 +14,10 @@ from mfbo_ray import CampaignError, Fidelity, InputError, Real, load
 from mfbo_ray.config.data_sources import read_data
 from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
 from mfbo_ray.storage import folder
-from mfbo_ray.storage.campaign_state import Campaign, trial_from
+from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.journal import JournalWriter, event
 from mfbo_ray.storage.settings import Settings
+from mfbo_ray.storage.trial_index import trial_from
 
 PROBLEM = square(lambda x, f: None if x["a"] > 0.8 else bowl(x, f))
 

@@ -17,7 +17,7 @@ from mfbo_ray.runtime.ray_backend.task_owner import RayPool
 from mfbo_ray.runtime.steering import carry_out
 from mfbo_ray.runtime.threaded_optimizer import ThreadedOptimizer
 from mfbo_ray.storage.campaign_state import Campaign, best_events, end_event, trial_event
-from mfbo_ray.storage.journal import Event, JournalWriter, event
+from mfbo_ray.storage.journal import Event, event
 from mfbo_ray.storage.requests import Inbox
 
 
@@ -90,7 +90,7 @@ class Coordinator:
         notes = _Notes()
         logging.getLogger("mfbo_ray").addHandler(notes)
         try:
-            with JournalWriter(directory) as journal:
+            with (campaign := Campaign.open(directory)).writer() as journal:
 
                 def write(trials: Sequence[Trial]) -> None:
                     journal.append([*map(trial_event, trials), *best.poll(trials), *notes.drain()])
@@ -107,13 +107,12 @@ class Coordinator:
 
                 optimizer = ThreadedOptimizer(problem, strategy, settings, ThreadPoolExecutor(1, "refit"))
                 best = _NoisyBest(optimizer)
-                (campaign := Campaign(directory)).take(journal.events)
+                campaign.catch_up()
                 optimizer.restore(campaign)
                 inbox = Inbox(directory, campaign.requests)
-                del campaign
                 journal.append([now := event("coordinator", parts=optimizer.parts)])
-                elapsed = now["time"] - _first_dispatch([*journal.events, now])
-                journal.events.clear()
+                elapsed = now["time"] - (campaign.coordinated or now["time"])
+                del campaign
                 pool = RayPool(task_owner, lambda: self._stops)
                 loop = Dispatcher(optimizer, pool, settings, write, lambda: self._stops, elapsed, steer=steer)
                 reason = loop.run()
@@ -123,9 +122,3 @@ class Coordinator:
         except CampaignError as error:
             return str(error)
         return None
-
-
-def _first_dispatch(events: list[Event]) -> float:
-    """When this session's first coordinator began: `max_seconds` counts from then."""
-    session = max(index for index, entry in enumerate(events) if entry["event"] == "session")
-    return next(entry["time"] for entry in events[session:] if entry["event"] == "coordinator")

@@ -68,7 +68,8 @@ class Session:
         definition = replace(problem, evaluate=None), strategy, replace(settings, tracking_uri=None)
         self._definition = pickled(definition, "known, or the strategy,")
 
-    def run(self, directory: Path) -> Result:
+    def run(self, directory: Path, earlier: Campaign | None = None) -> Result:
+        """Run the session. `earlier` is the folder's campaign, if the caller has read it."""
         problem, settings, stops = self.problem, self.settings, StopRequests(directory)
         file_bundle = FileBundle.gather(
             problem.evaluate.folders() if isinstance(problem.evaluate, Simulator) else []
@@ -86,14 +87,14 @@ class Session:
             tuple(fidelity.start_from for fidelity in problem.fidelities if fidelity.start_from),
         )
         with (
-            folder.claimed(directory, problem),
+            folder.claimed(directory, problem, earlier),
             stops.listening(),
             contextlib.ExitStack() as after_ray,
             cluster.connected(settings.address, self._on_nodes(), settings.workers),
         ):
             if settings.workers is None and cluster.autoscales():
                 logger.warning("To have the autoscaler add nodes, set workers: how many trials run at once.")
-            campaign = folder.begin(directory, problem, settings, self.data)
+            campaign = folder.begin(directory, problem, settings, self.data, earlier=earlier)
             self._callback_runner.skip(campaign)
             mirror = SyncProcess(campaign, settings.tracking_uri)
             after_ray.callback(self._leave_jobs, campaign, stops)
