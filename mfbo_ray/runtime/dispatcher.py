@@ -1,4 +1,4 @@
-"""The dispatch loop: a new trial for each worker the moment it is free. It is the same on any pool."""
+"""The dispatch loop: a new trial for each worker by the time it is free. It is the same on any pool."""
 
 import logging
 import math
@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from mfbo_ray.problem.errors import CampaignError
 from mfbo_ray.problem.trial import ADDED, ENDED, Trial
+from mfbo_ray.runtime.pacing import Pacing
 from mfbo_ray.runtime.pool import Lost, Pool, PoolEvents
 from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
 from mfbo_ray.simulators.attempt import Outcome
@@ -19,7 +20,7 @@ logger = logging.getLogger(__name__)
 EARLY_FAILURES = 10
 # A program that asks for another try gets this many for each of `retries`, after pauses that double.
 _BUSY_TRIES, _LONGEST_PAUSE = 5, 60.0
-_LARGEST_ASK = 128  # Beyond this, the first workers would wait too long for the last proposal.
+_LARGEST_ASK = 128  # Unless the queue is longer. The first workers would wait too long for the last proposal.
 
 
 class Dispatcher:
@@ -58,7 +59,9 @@ class Dispatcher:
         self._fatal: str | None = None
         #: Whether anything has happened since the loop last looked.
         self._changed = False
-        self._any_succeeded = any(t.status == "done" and t.origin != ADDED for t in optimizer.trials)
+        results = sum(trial.status == "done" and trial.origin != ADDED for trial in optimizer.trials)
+        self._any_succeeded = results > 0
+        self._pacing = Pacing(pool.now(), results)
         self._failed: set[tuple[object, ...]] = set()
 
     def run(self) -> str:
@@ -88,10 +91,9 @@ class Dispatcher:
             if self._stops():  # Nothing is lost by leaving these to the next session.
                 self._write([self._optimizer.cancel(trial.id) for _, trial in self._retries])
                 self._retries.clear()
-            free = 0 if self._settings.synchronous and self._optimizer.pending else room - held
-            wanted = free if self._settings.synchronous else min(free, _LARGEST_ASK)
+            free, wanted = self._demand(events, held)
             if should_ask and wanted > 0 and not halt:
-                new = self._next_trials(wanted)
+                new = self._next_trials(wanted, events.queued)
                 start, should_ask = start + new, len(new) == wanted
             if not self._optimizer.pending and (reason := halt or self._optimizer.stop_reason):
                 self._pool.exchange([], 0)
@@ -138,15 +140,33 @@ class Dispatcher:
             return "max_seconds"
         return "failures" if not self._any_succeeded and len(self._failed) >= EARLY_FAILURES else None
 
-    def _next_trials(self, count: int) -> list[Trial]:
-        self._optimizer.limit_time(self._deadline - self._pool.now())
+    def _demand(self, events: PoolEvents, held: int) -> tuple[int, int]:
+        """How many new trials the pool has use for, and how many of them to ask for at once.
+
+        `held` trials are about to run again, and keep their places.
+        """
+        pending, free = len(self._optimizer.pending), events.room - events.queued - held
+        if self._settings.synchronous:
+            return (0, 0) if pending else (free, free)
+        workers = min(pending + free, self._workers or pending + free)
+        ahead = self._pacing.ahead(self._pool.now(), workers, pending)
+        free = free + ahead if 2 * (free + ahead) >= ahead else 0  # A large batch costs less for each trial.
+        return free, min(free, max(_LARGEST_ASK, ahead))
+
+    def _next_trials(self, count: int, queued: int) -> list[Trial]:
+        began = self._pool.now()
+        rate = self._pacing.rate(began, len(self._optimizer.pending))
+        self._optimizer.limit_time(self._deadline - began - (queued / rate if rate else 0))
         trials: list[Trial] = []
         while self._interrupted and len(trials) < count:
             if self._optimizer.can_restart(number := self._interrupted.popleft()):
                 trials.append(self._optimizer.restart(number))
         self._write(trials)
+        known = len(self._optimizer.trials)
         new = self._optimizer.ask_interruptibly(count - len(trials), self._while_proposing)
         self._write(new)
+        if len(self._optimizer.trials) > known:
+            self._pacing.proposed(self._pool.now() - began)
         return trials + new
 
     def _while_proposing(self, trials: list[Trial]) -> bool:
@@ -164,7 +184,7 @@ class Dispatcher:
         self._fatal = self._fatal or events.fatal
 
     def _record(self, reports: Sequence[Outcome | Lost]) -> None:
-        ended = []
+        ended, now = [], self._pool.now()
         for report in reports:
             if self._optimizer.trials[report.trial].status in ENDED:
                 continue  # An earlier coordinator recorded it, and died before it could say so.
@@ -173,6 +193,7 @@ class Dispatcher:
                 ended.append(self._optimizer.cancel(report.trial))
             elif outcome := self._after_retries(report):
                 ended.append(trial := self._optimizer.finish(outcome))
+                self._pacing.ended(now, trial.status == "done")
                 self._any_succeeded |= trial.status == "done"
                 if not self._any_succeeded:
                     self._failed.add(tuple(trial.x.values()))

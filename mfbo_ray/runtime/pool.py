@@ -18,13 +18,15 @@ class Lost:
 
 @dataclass(frozen=True)
 class PoolEvents:
-    """A pool's reply: attempts that have ended, how many more trials it can take, and notes for the user."""
+    """A pool's reply: attempts that have ended, how many workers are free, and notes for the user."""
 
     reports: list[Outcome | Lost]
     room: int
     notes: list[str] = field(default_factory=list)
     #: Why no trial can run any more.
     fatal: str | None = None
+    #: How many trials wait for a worker, or for their turn in a bundle.
+    queued: int = 0
 
 
 class Pool(Protocol):
@@ -37,7 +39,7 @@ class Pool(Protocol):
         """Adopt an earlier coordinator's trials. Return the ids of those that will still be reported."""
 
     def exchange(self, start: Sequence[Trial], timeout: float) -> PoolEvents:
-        """Start trials, then wait up to `timeout` for events.
+        """Start trials, or queue them until workers are free, then wait up to `timeout` for events.
 
         A call acknowledges the reports of the one before: until then the pool keeps them.
         """
@@ -49,4 +51,4 @@ class Pool(Protocol):
         """End these trials' attempts now, and report nothing of them. Unknown ids are ignored."""
 
     def cancel(self) -> None:
-        """End every attempt now."""
+        """End every attempt now, and empty the queue."""

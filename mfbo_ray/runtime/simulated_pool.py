@@ -10,17 +10,19 @@ import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mfbo_ray.optimizer.strategy import Strategy
 from mfbo_ray.problem.answers import read_answer_of
 from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.licences import Licences
 from mfbo_ray.problem.result import Result
 from mfbo_ray.problem.trial import BadAnswer, Trial
 from mfbo_ray.runtime.dispatcher import Dispatcher
 from mfbo_ray.runtime.pool import Lost, PoolEvents
 from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
+from mfbo_ray.runtime.trial_queue import CUTOFF, TrialQueue
 from mfbo_ray.simulators.attempt import Outcome
 from mfbo_ray.storage.settings import Settings
 
@@ -47,19 +49,45 @@ class Clock:
             self._offset -= self.timer() - began
 
 
+@dataclass(frozen=True)
+class Overhead:
+    """The seconds that Ray takes, apart from its latency.
+
+    The dispatch loop loses `exchange` for each call to the pool, and `trial` for each trial in it. The pool
+    can start only one task in each `task`.
+    """
+
+    exchange: float = 0
+    trial: float = 0
+    task: float = 0
+
+
 class SimulatedPool:
     """A `Pool` whose trials are computed at once, and reported when a simulated clock reaches their end.
 
-    `run` gives a trial's outcome, with the seconds that it is to take. `latency` is the time from a trial's
-    dispatch to its start, and again from its end to its report.
+    `run` gives a trial's outcome, with the seconds that it is to take. `latency` is the time from a task's
+    dispatch to its start, and again from its end to its report. Trials are queued and bundled as on Ray.
     """
 
-    def __init__(self, run: Callable[[Trial], Outcome], workers: int, clock: Clock, latency: float) -> None:
+    def __init__(
+        self,
+        run: Callable[[Trial], Outcome],
+        workers: int,
+        clock: Clock,
+        latency: float,
+        overhead: Overhead | None = None,
+    ) -> None:
         self._run = run
         self._workers = workers
         self._clock = clock
         self._latency = latency
-        self._running: list[tuple[float, int, Outcome]] = []
+        self._overhead = overhead or Overhead()
+        self._queue = TrialQueue({})
+        #: A heap of the tasks: when each is reported, the id of its first trial, and its trials' outcomes.
+        self._running: list[tuple[float, int, list[tuple[Trial, Outcome]]]] = []
+        self._reports: list[Outcome | Lost] = []
+        #: The trials in the pool that have no report yet, and when it can start its next task.
+        self._held, self._ready = 0, -math.inf
 
     def now(self) -> float:
         return self._clock.now()
@@ -68,28 +96,56 @@ class SimulatedPool:
         return set()
 
     def exchange(self, start: Sequence[Trial], timeout: float) -> PoolEvents:
-        begin = self.now() + self._latency
+        self._clock.advance_to(
+            now := self.now() + self._overhead.exchange + self._overhead.trial * len(start)
+        )
         with self._clock.paused():
-            for trial in start:
-                outcome = replace(self._run(trial), started=begin)
-                end = begin + (outcome.seconds or 0) + self._latency
-                heapq.heappush(self._running, (end, trial.id, outcome))
-        if (wake := min(self._running[0][0] if self._running else math.inf, self.now() + timeout)) < math.inf:
+            self._catch_up(now)
+            self._queue.add(start)
+            self._held += len(start)
+            self._fill(now)
+        wake = min(self._running[0][0] if self._running else math.inf, now + timeout)
+        if not self._reports and wake < math.inf:
             self._clock.advance_to(wake)
-        reports: list[Outcome | Lost] = []
-        now = self.now() + 1e-9
-        while self._running and self._running[0][0] <= now:
-            reports.append(heapq.heappop(self._running)[2])
-        return PoolEvents(reports, max(self._workers - len(self._running), 0))
+            with self._clock.paused():
+                self._catch_up(wake)
+        reports, self._reports, busy = self._reports, [], len(self._running)
+        return PoolEvents(reports, max(self._workers - busy, 0), queued=self._held - busy)
 
     def resize(self, workers: int) -> None:
         self._workers = workers
 
     def abandon(self, ids: Collection[int]) -> None:
-        self._running = sorted(entry for entry in self._running if entry[1] not in ids)
+        self._queue.remove(ids)
+        tasks = [(end, key, [r for r in runs if r[0].id not in ids]) for end, key, runs in self._running]
+        self._running = sorted(task for task in tasks if task[2])
+        self._held = len(self._queue) + sum(len(runs) for *_, runs in self._running)
 
     def cancel(self) -> None:
-        self._running.clear()
+        self._queue.clear()
+        self._running, self._held = [], 0
+
+    def _catch_up(self, now: float) -> None:
+        """End the tasks that are due, and give each one's worker its next at that moment."""
+        while self._running and self._running[0][0] <= now + 1e-9:
+            end, _, runs = heapq.heappop(self._running)
+            for trial, outcome in runs:
+                self._queue.learn(trial, outcome.seconds or 0)
+                self._reports.append(outcome)
+            self._held -= len(runs)
+            self._fill(end)
+
+    def _fill(self, now: float) -> None:
+        busy = len(self._running)
+        for bundle in self._queue.take(self._workers - busy, busy, Licences({})):
+            self._ready = max(self._ready, now) + self._overhead.task
+            begin = end = self._ready + self._latency
+            runs = []
+            while bundle and end <= begin + CUTOFF:
+                runs.append((trial := bundle.pop(0), outcome := replace(self._run(trial), started=end)))
+                end += outcome.seconds or 0
+            self._queue.add(bundle)
+            heapq.heappush(self._running, (end + self._latency, runs[0][0].id, runs))
 
 
 def _answer(problem: Problem, trial: Trial) -> dict[str, Any]:
@@ -147,6 +203,7 @@ def simulate(
     *,
     timer: Callable[[], float] = time.perf_counter,
     latency: float = 0.004,
+    overhead: Overhead | None = None,
     write: Callable[[Sequence[Trial]], None] = lambda _: None,
 ) -> Result:
     """Run a campaign on the simulated clock. A constant `timer` makes it repeatable."""
@@ -158,6 +215,6 @@ def simulate(
     def run(trial: Trial) -> Outcome:
         return Outcome(trial=trial.id, seconds=duration(trial), **_answer(problem, trial))
 
-    pool = SimulatedPool(run, settings.workers or 1, clock, latency)
+    pool = SimulatedPool(run, settings.workers or 1, clock, latency, overhead)
     reason = Dispatcher(optimizer, pool, settings, write, tick=float("inf")).run()
     return replace(optimizer.result(), stop_reason=reason)

@@ -9,7 +9,8 @@ from mfbo_ray.problem.trial import Trial
 from mfbo_ray.proposal.threads import one_thread
 from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
 
-_TICK = 0.25
+# Seconds between looks for new trials to hand over, and between calls to the caller while there are none.
+_TICK, _QUIET = 0.05, 0.25
 _STALE = 3.0  # Seconds after which a batch ends early, if results have come in since it began.
 
 
@@ -42,12 +43,15 @@ class ThreadedOptimizer(ResumableOptimizer):
 
         self._held = held
         threading.Thread(target=propose, name="propose", daemon=True).start()
+        called = began
         try:
             while not wait([job], _TICK).done:
                 with lock:
                     so_far, ready[:] = list(ready), []
-                if not while_proposing(so_far):
-                    break
+                if so_far or time.monotonic() > called + _QUIET:
+                    if not while_proposing(so_far):
+                        break
+                    called = time.monotonic()
             else:
                 job.result()
         finally:

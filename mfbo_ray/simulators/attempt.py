@@ -8,7 +8,7 @@ import socket
 import time
 import traceback
 from collections.abc import Callable, Container, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -43,11 +43,17 @@ class Outcome:
     started: float | None = None
     node: str | None = None
 
-    def save(self, folder: Path) -> None:
-        """Write it to the trial's folder, where it outlives every process until the journal has it."""
-        with contextlib.suppress(OSError):  # It is only a spare copy.
-            folder.mkdir(parents=True, exist_ok=True)
-            (folder / _SAVED).write_text(json.dumps(asdict(self)))
+    def save(self, folder: Path) -> bool:
+        """Write it to the trial's folder, where it outlives every process until the journal has it.
+
+        It is only a spare copy, so a failure just returns False.
+        """
+        with contextlib.suppress(OSError):
+            if not folder.is_dir():
+                folder.mkdir(parents=True, exist_ok=True)
+            (folder / _SAVED).write_bytes(json.dumps(vars(self)).encode())
+            return True
+        return False
 
     @classmethod
     def saved(cls, folder: Path) -> "Outcome | None":
@@ -59,7 +65,7 @@ class Outcome:
     @staticmethod
     def forget(folder: Path) -> None:
         (folder / _SAVED).unlink(missing_ok=True)
-        if folder.is_dir() and not any(folder.iterdir()):
+        with contextlib.suppress(OSError):  # It holds other files, or is gone.
             folder.rmdir()
 
 

@@ -76,20 +76,30 @@ def _output_to(folder: Path) -> Iterator[None]:
         yield
 
 
+def _descendants() -> set[psutil.Process]:
+    """The processes under this one. Listing them reads every process, so first ask whether there are any."""
+    if sys.platform == "linux":
+        try:
+            os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
+        except ChildProcessError:
+            return set()
+    return set(psutil.Process().children(recursive=True))
+
+
 @contextlib.contextmanager
 def _time_limit(seconds: float | None) -> Iterator[None]:
     if seconds is None or threading.current_thread() is not threading.main_thread():
         yield
         return
     # Helpers from earlier trials, such as a licence daemon, stay.
-    before = set(psutil.Process().children(recursive=True))
+    before = _descendants()
     expired = False
 
     def expire(*_: object) -> None:
         nonlocal expired
         expired = True
         # First, since the function may kill its child on the way out, and orphan the grandchildren.
-        for child in set(psutil.Process().children(recursive=True)) - before:
+        for child in _descendants() - before:
             with contextlib.suppress(psutil.Error):
                 child.kill()
         raise _TimeIsUp

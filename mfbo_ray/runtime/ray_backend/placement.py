@@ -20,6 +20,11 @@ def times_over(needs: Resources, has: Resources) -> float:
     return min(has.get(name, 0) / amount for name, amount in (needs or {"CPU": 1}).items()) + _SLACK
 
 
+def times(needs: Resources, count: int) -> Resources:
+    """What so many runs with these `needs` hold together."""
+    return {name: count * amount for name, amount in (needs or {"CPU": 1}).items()}
+
+
 @dataclass(frozen=True)
 class Placement:
     """The decision on where the waiting trials may run, and how many more there is room for."""

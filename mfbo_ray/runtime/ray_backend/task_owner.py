@@ -1,4 +1,4 @@
-"""The actor that owns the running attempts.
+"""The actor that owns the queued and running attempts.
 
 Ray kills a task when its owner dies. So the coordinator, which may be killed and restarted, does not
 own them: this small actor does, and holds each report until the coordinator has journaled it. It
@@ -8,10 +8,8 @@ belongs to the driver, so no attempt on Ray outlives that. Batch jobs do, and th
 import asyncio
 import contextlib
 import math
-import tarfile
 import time
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import ray
@@ -24,45 +22,28 @@ from mfbo_ray.problem.trial import Trial
 from mfbo_ray.runtime.batch.background import BackgroundJobs
 from mfbo_ray.runtime.batch.jobs import BatchJobs
 from mfbo_ray.runtime.pool import Lost, PoolEvents
-from mfbo_ray.runtime.ray_backend import cluster, placement, worker
-from mfbo_ray.runtime.ray_backend.file_transfer import extract
-from mfbo_ray.runtime.ray_backend.folder_copy import fetch
+from mfbo_ray.runtime.ray_backend import placement, worker
+from mfbo_ray.runtime.ray_backend.nodes import Nodes
+from mfbo_ray.runtime.ray_backend.task_table import Task, TaskTable
+from mfbo_ray.runtime.ray_backend.trial_files import TrialFiles, reason_of
 from mfbo_ray.runtime.starts import StartFolders
-from mfbo_ray.simulators.attempt import Outcome, trial_folder
+from mfbo_ray.runtime.trial_queue import CUTOFF
+from mfbo_ray.simulators.attempt import Outcome
 from mfbo_ray.storage.locations import Location, LocationFile
 
 # Seconds past its time limit after which an attempt that has not ended itself loses its worker.
 _FUNCTION_OVERTIME, _PROGRAM_OVERTIME = 2.0, 60.0
 _NODE_REFRESH = 1.0  # Seconds between looks at the cluster's nodes.
-_AVOID_DEAD_NODE = 600.0  # Seconds for which new attempts name a dead node, to keep off Ray's queue for it.
-_LINGER = 2.0  # Seconds for which a solver may still write after its worker has ended.
-_REPLAN = 15.0  # Seconds after which an attempt that still avoids nodes is planned anew.
-
-
-@dataclass
-class _Attempt:
-    trial: Trial
-    fidelity: Fidelity
-    #: Whether it holds its share of what is `available`. Until then it takes no worker.
-    licensed: bool = False
-    #: Whether a batch job has been made for it.
-    has_job: bool = False
-    ref: Any = None
-    submitted: float = 0
-    avoids: bool = False
-    node: str | None = None
-    started: float = 0
-    location: Location | None = None
+_REPLAN = 15.0  # Seconds after which a task that still avoids nodes is planned anew.
 
 
 class TaskOwner:
-    """The Ray actor that submits attempts as tasks, and holds their reports for the coordinator.
+    """The Ray actor that queues trials, submits them as tasks, and holds their reports for the coordinator.
 
     `workers` bounds the trials at once; with None the cluster's resources do. `programs` says that the
     simulator is a `Simulator`, which keeps its own time limit. `embedded` says that this Ray was started for
     the campaign, with CPUs and custom resources made up to suit `workers`. The `available` resources are
-    counted here, and asked of Ray only if a node has declared them. Batch jobs are submitted in the user's
-    `environment`.
+    counted here. Batch jobs are submitted in the user's `environment`.
     """
 
     def __init__(
@@ -81,110 +62,100 @@ class TaskOwner:
         self._workers = workers
         self._embedded = embedded
         self._available = available
-        self._undeclared = set(available)
-        #: Amounts that stand in for the embedded Ray's own after a resize. Ray is not asked for these.
-        self._resized: dict[str, float] = {}
         self._overtime = _PROGRAM_OVERTIME if programs else _FUNCTION_OVERTIME
-        self._attempts: dict[int, _Attempt] = {}
-        self._reports: dict[int, Outcome | Lost] = {}
-        self._notes: list[str] = []
+        self._nodes = Nodes(self._fidelities, available)
+        self._notes = self._nodes.refresh()
         self._fatal: str | None = None
-        self._wakeup = asyncio.Event()
-        self._tasks: set[asyncio.Task[None]] = set()
-        self._bundle: list[Any] = []
-        self._used_nodes: set[str] = set()
-        self._unschedulable: set[str] = set()
-        self._nodes: dict[str, placement.Resources] = {}
-        self._dead: dict[str, float] = {}
-        self._refreshed = 0.0
+        self._stopping = False
+        self._watchers: set[asyncio.Task[None]] = set()
+        self._packed: list[Any] = []
+        #: The nodes that have run a trial, and those of them that do not see the campaign's folder.
+        self._used_nodes, self._apart = set[str](), set[str]()
         self._node = ray.get_runtime_context().get_node_id()
         self._starts = StartFolders(job.directory)
-        #: For each unfinished trial with checkpoints on a node's own disk, that node.
-        self._checkpoints: dict[int, str] = {}
+        self._files = TrialFiles(job, self._notes.append)
+        self._table = TaskTable(self._fidelities, self._files.saved)
         jobs = BatchJobs(job.directory, environment)
         self._left_with_jobs, self._jobs = jobs.trials, BackgroundJobs(jobs)
+        self._has_jobs = bool(self._left_with_jobs) or any(fidelity.submit for fidelity in fidelities)
         self._locations = LocationFile(job.directory)
-        self._refresh_nodes()
 
     async def take_over(self, trials: Sequence[int]) -> set[int]:
+        table = self._table
         while self._left_with_jobs:
             if (trial := self._left_with_jobs.pop()).id in trials:
-                fidelity = self._fidelities[family(trial.fidelity)]
-                self._attempts[trial.id] = _Attempt(trial, fidelity, licensed=True, has_job=True)
+                table.set_job(table.add([trial]), True)
             else:
                 self._jobs.call(BatchJobs.withdraw, trial.id)
         for number in trials:
-            if number not in self._attempts and (outcome := self._saved(number)):
-                self._reports[number] = outcome
-        return {*self._attempts, *self._reports} & set(trials)
+            if not table.holds(number) and (outcome := self._files.saved(number)):
+                table.reports[number] = outcome
+        return {number for number in trials if table.holds(number) or number in table.reports}
 
     async def exchange(
         self, acknowledged: Sequence[int], start: Sequence[Trial], timeout: float, stopping: bool
     ) -> PoolEvents:
-        """While the campaign is `stopping`, trials with a job are given up, so that it need not wait."""
-        for trial in start:
-            if isinstance(self._reports.get(trial.id), Lost) or trial.id in acknowledged:
-                self._reports.pop(trial.id, None)
-            if trial.id not in self._attempts and trial.id not in self._reports:
-                self._attempts[trial.id] = _Attempt(trial, self._fidelities[family(trial.fidelity)])
-        if start:
-            self._schedule()
-        for number in set(acknowledged) - set(self._attempts):
-            if isinstance(self._reports.pop(number, None), Outcome):
-                self._jobs.call(BatchJobs.forget, number)
-            self._forget(number)
-        self._follow_jobs(stopping)
-        if not self._reports and timeout:
-            self._wakeup.clear()
+        """While the campaign is `stopping`, trials in the queue or with a job are given up."""
+        table = self._table
+        self._stopping = stopping
+        self._acknowledge(acknowledged, {trial.id for trial in start})
+        table.queue.add(t for t in start if not table.holds(t.id) and t.id not in table.reports)
+        self._follow_jobs()
+        if not table.reports and timeout:
+            if start:
+                self._schedule()
+            table.changed.clear()
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._wakeup.wait(), timeout)
-        if time.monotonic() > self._refreshed + _NODE_REFRESH:
-            self._refresh_nodes()
-            self._check_attempts()
-            self._locations.write({n: a.location for n, a in self._attempts.items() if a.location})
+                await asyncio.wait_for(table.changed.wait(), timeout)
+        if time.monotonic() > self._nodes.refreshed + _NODE_REFRESH:
+            self._notes += self._nodes.refresh()
+            self._check_tasks()
+            self._locations.write({t.trials[0].id: t.location for t in table.tasks.values() if t.location})
         room = self._schedule()
-        notes, self._notes = self._notes, []
-        return PoolEvents(list(self._reports.values()), room, notes, self._fatal)
+        # While there is room, what stays in the queue waits for a licence.
+        queued = len(table.task_of) - len(table.tasks) + (0 if room else len(table.queue))
+        notes, self._notes[:] = list(self._notes), []
+        return PoolEvents(list(table.reports.values()), room, notes, self._fatal, queued)
 
-    async def started(self, number: int, node: str, host: str, folder: str | None) -> None:
+    async def started(self, key: int, node: str, host: str, folder: str | None) -> None:
         self._used_nodes.add(node)
-        if attempt := self._attempts.get(number):
-            attempt.node, attempt.started = node, time.time()
-            attempt.location = Location(host, attempt.started, folder)
-            if folder and attempt.fidelity.checkpoints:
-                self._checkpoints[number] = node
+        if folder:
+            self._apart.add(node)
+        if task := self._table.tasks.get(key):
+            self._table.begin(task, node)
+            task.location = Location(host, task.started, folder)
+            if folder and task.fidelity.checkpoints:
+                self._files.checkpoints[task.trials[0].id] = node
 
     async def resize(self, workers: int) -> None:
         """An autoscaler needs no word of it: it adds nodes for the further trials, which wait in Ray."""
         self._workers = workers
         if self._embedded:
-            needs = list(map(self._needs, self._fidelities.values()))
-            names = {name for each in needs for name in each} - {"GPU", "memory"}
-            self._resized = {name: workers * max(each.get(name, 0) for each in needs) for name in names}
-            self._refresh_nodes()
-        self._wakeup.set()
+            self._notes += self._nodes.resize(workers)
+        self._table.changed.set()
 
     async def abandon(self, numbers: Collection[int]) -> None:
-        for number in numbers:
-            if attempt := self._attempts.get(number):
-                self._drop(attempt)
-            if self._reports.pop(number, None) or attempt:
-                self._jobs.call(BatchJobs.withdraw, number)
-                self._forget(number)
-        self._wakeup.set()
+        table = self._table
+        known = [number for number in numbers if table.reports.pop(number, None) or table.holds(number)]
+        table.queue.remove(known)
+        for number in known:
+            if number in table.task_of:
+                table.abandon(number)
+            self._jobs.call(BatchJobs.withdraw, number)
+        self._files.forget(known)
+        table.changed.set()
 
     async def cancel(self) -> None:
-        for number, attempt in list(self._attempts.items()):
-            self._drop(attempt)
-            if outcome := self._saved(number):
-                self._reports[number] = outcome
+        for task in list(self._table.tasks.values()):
+            self._table.cut_short(task)
+        self._table.queue.clear()
 
     async def close(self) -> None:
         await self.cancel()
         self._locations.write({})
         await asyncio.to_thread(self._jobs.close)
-        await asyncio.gather(*map(self._fetch_checkpoint, list(self._checkpoints)))
-        others = self._used_nodes & set(self._nodes) - {self._node}
+        await self._files.close(self._nodes.live)
+        others = self._used_nodes & set(self._nodes.live) - {self._node}
         affinities = [NodeAffinitySchedulingStrategy(node, soft=False) for node in others]
         cleanups = [
             worker.remove_scratch.options(scheduling_strategy=affinity).remote(self._job_ref)
@@ -192,208 +163,161 @@ class TaskOwner:
         ]
         await asyncio.gather(*cleanups, return_exceptions=True)
 
+    def _acknowledge(self, numbers: Sequence[int], again: set[int]) -> None:
+        """Drop the reports that the journal now has, and the losses of the trials that run `again`."""
+        lost = [number for number in again if isinstance(self._table.reports.get(number), Lost)]
+        final = []
+        for number in {*numbers, *lost}:
+            report = self._table.reports.pop(number, None)
+            if number in again or self._table.holds(number):
+                continue
+            if isinstance(report, Outcome) and self._has_jobs:
+                self._jobs.call(BatchJobs.forget, number)
+            if isinstance(report, Outcome) and not report.signalled:
+                final.append(number)
+            else:
+                self._files.forget([number])
+        self._files.forget_later(final)
+
     def _schedule(self) -> int:
-        """Submit the attempts that may go. Returns the room for more."""
-        attempts, shapes = self._licensed(), list(map(self._needs, self._fidelities.values()))
-        for attempt in attempts:
-            if attempt.fidelity.submit and not attempt.has_job:
-                self._submit_job(attempt)
-        waiting = [attempt for attempt in attempts if attempt.node is None and not attempt.has_job]
+        """Give queued trials to the free workers. Returns the room for more."""
+        table = self._table
+        # A bundle's outcomes outlive its worker only in the campaign's folder.
+        bundled = self._apart.isdisjoint(self._nodes.live)
+        while (room := self._place()) and table.queue and not self._stopping:
+            licences = Licences(self._available, (task.fidelity for task in table.tasks.values()))
+            if not (bundles := table.queue.take(room, len(table.tasks), licences, bundled=bundled)):
+                break
+            for bundle in bundles:
+                table.add(bundle)
+        return room
+
+    def _place(self) -> int:
+        """Submit the tasks that may go. Returns the room for more."""
+        table = self._table
+        for task in [task for task in table.waiting.values() if task.fidelity.submit]:
+            self._submit_job(task)
+        needs, waiting, tasks = self._nodes.needs, list(table.waiting.values()), len(table.tasks)
         plan = placement.plan(
-            self._nodes,
-            [(a.node, self._needs(a.fidelity)) for a in attempts if a.node is not None],
-            [self._needs(attempt.fidelity) for attempt in waiting],
-            shapes,
+            self._nodes.live,
+            [(node, placement.times(needs[name], count)) for (node, name), count in table.running.items()],
+            [needs[family(task.fidelity.name)] for task in waiting],
+            list(needs.values()),
         )
-        for attempt, avoid in zip(waiting, plan.avoid, strict=True):
-            if attempt.ref is None and avoid is not None:
-                self._submit(attempt, avoid)
+        for task, avoid in zip(waiting, plan.avoid, strict=True):
+            if task.ref is None and avoid is not None:
+                self._submit(task, avoid)
         if self._workers is None:  # With nothing to run on, one waiting trial asks an autoscaler for a node.
-            return max(plan.room - sum(attempt.has_job for attempt in attempts), not attempts)
-        limit = max(self._workers - len(attempts), 0)
-        return limit if self._autoscaling or not all(shapes) else min(limit, max(plan.room, not attempts))
+            jobs = tasks - len(waiting) - table.running.total()
+            return max(plan.room - jobs, not tasks)
+        limit = max(self._workers - tasks, 0)
+        unbounded = self._nodes.autoscaling or not all(needs.values())
+        return limit if unbounded else min(limit, max(plan.room, not tasks))
 
-    def _licensed(self) -> list[_Attempt]:
-        """The attempts that hold their licences, after the free ones have gone to those that came first."""
-        attempts, awaited = self._attempts.values(), set[str]()
-        left = Licences(self._available, (attempt.fidelity for attempt in attempts if attempt.licensed))
-        for attempt in attempts:
-            if not attempt.licensed:
-                awaited |= left.lacking(attempt.fidelity)
-                if awaited.isdisjoint(attempt.fidelity.needs):
-                    attempt.licensed = True
-                    left.take(attempt.fidelity)
-        return [attempt for attempt in attempts if attempt.licensed]
-
-    def _needs(self, fidelity: Fidelity) -> placement.Resources:
-        """What a run needs of a node of Ray's."""
-        needs = {} if fidelity.submit else fidelity.needs
-        return {name: amount for name, amount in needs.items() if name not in self._undeclared}
-
-    def _submit_job(self, attempt: _Attempt) -> None:
-        trial, fidelity, bundle = attempt.trial, attempt.fidelity, self._job.file_bundle
+    def _submit_job(self, task: Task) -> None:
+        trial, fidelity, files = task.trials[0], task.fidelity, self._job.file_bundle
         request = self._job.request(trial, fidelity, self._starts.nearest(trial, fidelity))
-        self._jobs.call(BatchJobs.submit, trial, fidelity, request, [*bundle.path, *bundle.roots])
-        attempt.has_job = True
+        self._jobs.call(BatchJobs.submit, trial, fidelity, request, [*files.path, *files.roots])
+        self._table.set_job(task, True)
 
-    def _follow_jobs(self, stopping: bool) -> None:
+    def _follow_jobs(self) -> None:
+        table = self._table
         for events in self._jobs.events():
             self._notes += events.notes
             self._fatal = self._fatal or events.fatal
-            for number in self._attempts.keys() & events.locations:
-                self._attempts[number].location = events.locations[number]
-            for number in self._attempts.keys() & events.unsubmitted:
-                self._attempts[number].has_job = False
+            for number in table.task_of.keys() & events.locations:
+                table.task_of[number].location = events.locations[number]
+            for number in table.task_of.keys() & events.unsubmitted:
+                table.set_job(table.task_of[number], False)
             for report in events.reports:
-                if report.trial in self._attempts:
-                    self._report(self._attempts[report.trial], report)
-        for number, attempt in list(self._attempts.items()) if stopping else ():
-            if attempt.has_job or not attempt.licensed:
-                self._report(attempt, Lost(number, "the campaign has stopped"))
+                if report.trial in table.task_of:
+                    table.end(table.task_of[report.trial], [report])
+        if self._stopping:
+            for task in [task for task in table.tasks.values() if task.has_job]:
+                table.end(task)
+            table.reports |= {t.id: Lost(t.id, "the campaign has stopped") for t in table.queue.clear()}
 
-    def _submit(self, attempt: _Attempt, avoid: set[str]) -> None:
-        fidelity = attempt.fidelity
-        needs = {name: amount for name, amount in self._needs(fidelity).items() if name not in self._resized}
-        options: dict[str, Any] = {"num_cpus": needs.pop("CPU", 0), "num_gpus": needs.pop("GPU", None)}
-        options |= {"memory": int(needs.pop("memory", 0)) or None, "resources": needs}
-        if excluded := sorted({*avoid, *self._dead}):
-            options["label_selector"] = {"ray.io/node-id": f"!in({','.join(excluded)})"}
-        task = worker.simulate_once if fidelity.gpus else worker.simulate
-        me = ray.get_runtime_context().current_actor
-        own = trial_folder(self._job.directory, attempt.trial.id)
+    def _submit(self, task: Task, avoid: set[str]) -> None:
+        first, fidelity = task.trials[0], task.fidelity
+        own = self._files.folder(first.id)
         checkpoint = own if fidelity.checkpoints and own.is_dir() else None
-        inputs = worker.Inputs(self._node, self._starts.nearest(attempt.trial, fidelity), checkpoint)
-        arguments = self._job_ref, attempt.trial, fidelity, inputs, me, self._bundle
-        attempt.ref = task.options(**options).remote(*arguments)
-        attempt.submitted, attempt.avoids = time.monotonic(), bool(avoid)
-        watcher = asyncio.create_task(self._watch(attempt))
-        self._tasks.add(watcher)
-        watcher.add_done_callback(self._tasks.discard)
+        inputs = worker.Inputs(self._node, self._starts.nearest(first, fidelity), checkpoint)
+        me = ray.get_runtime_context().current_actor
+        function = self._nodes.function(family(fidelity.name), avoid)
+        task.ref = function.remote(self._job_ref, task.trials, fidelity, inputs, me, task.key, self._packed)
+        task.submitted, task.avoids = time.monotonic(), bool(avoid)
+        watcher = asyncio.create_task(self._watch(task, task.ref))
+        self._watchers.add(watcher)
+        watcher.add_done_callback(self._watchers.discard)
 
-    async def _watch(self, attempt: _Attempt) -> None:
-        number, ref = attempt.trial.id, attempt.ref
+    async def _watch(self, task: Task, ref: Any) -> None:
+        table = self._table
         try:
-            reply: worker.AttemptReply = await ref
+            reply: worker.Reply | str = await ref
         except (Exception, asyncio.CancelledError) as error:
-            reason = _reason(error)
-            if attempt.ref is ref:
-                await self._fetch_checkpoint(number)
-            if attempt.ref is ref:
-                self._report(
-                    attempt, self._saved(number) or Lost(number, f"its worker or node died ({reason})")
-                )
+            reply = f"its worker or node died ({reason_of(error)})"
+        if task.ref is ref:
+            await self._bring_files(task, reply)
+        if task.ref is not ref:
             return
-        if attempt.ref is ref and reply.outcome is not None:
-            self._checkpoints.pop(number, None)
-            if reply.needed_from:
-                if not reply.outcome.signalled:  # So that a stop during a long copy does not lose it.
-                    reply.outcome.save(trial_folder(self._job.directory, number))
-                await self._fetch(number, reply.needed_from)
-        if attempt.ref is not ref:
+        if isinstance(reply, worker.Reply) and (fatal := reply.fatal or self._pack(reply.lacks_files)):
+            self._fatal = fatal
+            table.changed.set()
             return
+        task.ref = None
+        if isinstance(reply, str):
+            table.cut_short(task, Lost(task.trials[0].id, reply))
+        elif not reply.lacks_files:
+            table.end(task, reply.outcomes)
+        if table.queue or task.key in table.tasks:
+            self._schedule()
+
+    def _pack(self, needed: bool) -> str | None:
+        """Pack the user's files if they are `needed`, or else say why that cannot be done."""
         try:
-            if reply.outcome is not None:
-                self._keep_files(number, reply.files)
-                self._report(attempt, reply.outcome)
-            elif reply.lacks_files:
-                self._bundle = self._bundle or [ray.put(self._job.file_bundle.pack())]
-                attempt.ref = None
-                self._schedule()
-            else:
-                raise CampaignError(reply.fatal)
+            if needed and not self._packed:
+                self._packed = [ray.put(self._job.file_bundle.pack())]
         except (CampaignError, OSError) as error:
-            self._fatal = str(error)
-            self._wakeup.set()
+            return str(error)
+        return None
 
-    async def _fetch(self, number: int, node: str) -> None:
-        """Move a trial's whole folder from that node's own disk to the campaign's."""
-        source, target = (trial_folder(home, number) for home in (self._job.scratch, self._job.directory))
-        if attempt := self._attempts.get(number):
-            attempt.started = math.inf  # Its run is over, and so is its time limit.
-        try:
-            await asyncio.to_thread(fetch, node, source, target, move=True)
-        except (OSError, ray.exceptions.RayError) as error:
-            self._notes.append(f"The files of trial {number} could not be kept: {_reason(error)}")
+    async def _bring_files(self, task: Task, reply: worker.Reply | str) -> None:
+        """Bring what a task has left on a node's own disk to the campaign's folder."""
+        task.started = math.inf  # Its run is over, and so is its time limit.
+        if isinstance(reply, str):
+            await self._files.fetch_checkpoint(task.trials[0].id, self._nodes.live)
+        elif reply.outcomes:
+            outcome = reply.outcomes[0]
+            self._files.checkpoints.pop(outcome.trial, None)
+            if reply.files:
+                self._files.unpack(outcome.trial, reply.files)
+            if reply.needed_from:
+                if not outcome.signalled:  # So that a stop during a long copy does not lose it.
+                    outcome.save(self._files.folder(outcome.trial))
+                await self._files.fetch(outcome.trial, reply.needed_from)
 
-    async def _fetch_checkpoint(self, number: int) -> None:
-        """Fetch what an attempt that was cut short has left on its node, if that node lives."""
-        if (node := self._checkpoints.pop(number, None)) in self._nodes:
-            await asyncio.sleep(_LINGER)
-            await self._fetch(number, node)
-
-    def _keep_files(self, number: int, files: bytes) -> None:
-        try:
-            if files:
-                extract(files, trial_folder(self._job.directory, number))
-        except (OSError, tarfile.TarError) as error:
-            self._notes.append(f"The files of trial {number} could not be kept: {error}")
-
-    def _report(self, attempt: _Attempt, report: Outcome | Lost) -> None:
-        self._attempts.pop(attempt.trial.id, None)
-        self._reports[attempt.trial.id] = report
-        self._wakeup.set()
-
-    def _drop(self, attempt: _Attempt) -> None:
-        del self._attempts[attempt.trial.id]
-        ref, attempt.ref = attempt.ref, None
-        if ref is not None:
-            ray.cancel(ref, force=True)
-
-    def _saved(self, number: int) -> Outcome | None:
-        return Outcome.saved(trial_folder(self._job.directory, number))
-
-    def _forget(self, number: int) -> None:
-        self._checkpoints.pop(number, None)
-        with contextlib.suppress(OSError):
-            Outcome.forget(trial_folder(self._job.directory, number))
-
-    def _refresh_nodes(self) -> None:
-        before, growth = self._nodes, cluster.node_types()
-        self._nodes = {node: {**has, **self._resized} for node, has in cluster.live_nodes().items()}
-        self._autoscaling, self._refreshed = bool(growth), time.monotonic()
-        self._dead = {
-            node: when for node, when in self._dead.items() if when > self._refreshed - _AVOID_DEAD_NODE
-        }
-        self._dead |= dict.fromkeys(set(before) - set(self._nodes), self._refreshed)
-        kinds = [*self._nodes.values(), *growth]
-        self._undeclared = self._undeclared.difference(*kinds)
-        unschedulable = {
-            n
-            for n, f in self._fidelities.items()
-            if not any(placement.fits(self._needs(f), k) for k in kinds)
-        }
-        self._notes += [
-            f"No node can run {name!r} now. Its trials wait for one."
-            for name in unschedulable - self._unschedulable
-        ]
-        self._unschedulable = unschedulable
-
-    def _check_attempts(self) -> None:
-        """Resubmit attempts that are stuck in the queue, and end those on dead nodes or past their limit.
+    def _check_tasks(self) -> None:
+        """Resubmit tasks that are stuck in Ray's queue, and end those on dead nodes or past their limit.
 
         When a node is cut off, Ray's calls to it hang: both its tasks, and requests for its workers.
         """
-        last_death = max(self._dead.values(), default=0)
-        for number, attempt in list(self._attempts.items()):
-            limit, ran = attempt.fidelity.timeout, time.time() - attempt.started
-            if attempt.node is None:
-                stale = attempt.avoids and time.monotonic() > attempt.submitted + _REPLAN
-                if stale or 0 < attempt.submitted < last_death:
-                    self._drop(attempt)
-                    self._attempts[number] = _Attempt(attempt.trial, attempt.fidelity)
-            elif attempt.node in self._dead:
-                self._drop(attempt)
-                self._report(attempt, self._saved(number) or Lost(number, "its node died or was cut off"))
+        table = self._table
+        last_death = max(self._nodes.dead.values(), default=0)
+        for task in list(table.tasks.values()):
+            number, limit, ran = task.trials[0].id, task.fidelity.timeout, time.time() - task.started
+            if task.node is None:
+                stale = task.avoids and time.monotonic() > task.submitted + _REPLAN
+                if stale or 0 < task.submitted < last_death:
+                    table.renew(task)
+            elif task.node in self._nodes.dead:
+                table.cut_short(task, Lost(number, "its node died or was cut off"))
+            elif task.trials[1:]:
+                if ran > CUTOFF:
+                    table.split(task)
             elif limit and ran > limit + self._overtime:
-                self._drop(attempt)
                 error = f"timed out: the time limit of {limit:g} s was reached, and its worker was ended"
-                overrun = Outcome(trial=number, error=error, seconds=ran, started=attempt.started)
-                self._report(attempt, self._saved(number) or overrun)
-
-
-def _reason(error: BaseException) -> str:
-    cause = getattr(error, "cause", None) or error
-    return f"{type(cause).__name__}: {' '.join(str(cause).split())[:300]}"
+                overrun = Outcome(trial=number, error=error, seconds=ran, started=task.started)
+                table.cut_short(task, overrun)
 
 
 class RayPool:

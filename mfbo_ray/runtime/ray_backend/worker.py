@@ -1,10 +1,12 @@
-"""The Ray task that runs one attempt. It imports no torch."""
+"""The Ray task that runs one attempt, or a bundle of them in turn. It imports no torch."""
 
 import pickle
 import shutil
 import socket
 import tempfile
-from dataclasses import dataclass, replace
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from mfbo_ray.problem.fidelities import Fidelity, Name
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.runtime.ray_backend.file_transfer import FileBundle, pack_trial, unpack
 from mfbo_ray.runtime.ray_backend.folder_copy import fetch
+from mfbo_ray.runtime.trial_queue import CUTOFF
 from mfbo_ray.simulators.attempt import Outcome, attempt, trial_folder
 from mfbo_ray.simulators.base import Run
 from mfbo_ray.simulators.batch_attempt import Request
@@ -42,6 +45,9 @@ class Job:
         run = Run.of(trial, fidelity, folder, moved, cheap=trial.fidelity != self.target)
         return replace(run, start=start, is_start=trial.fidelity in self.starts)
 
+    def attempt(self, evaluate: Any, run: Run) -> Outcome:
+        return attempt(evaluate, self.outputs, run, self.keep, self.objectives, self.lists)
+
     def request(self, trial: Trial, fidelity: Fidelity, start: Path | None) -> Request:
         """The attempt for a batch job, whose nodes see the campaign's folder and the user's files."""
         run = self.run(trial, fidelity, trial_folder(self.directory, trial.id), {}, start)
@@ -66,14 +72,15 @@ class Inputs:
 
 
 @dataclass(frozen=True)
-class AttemptReply:
-    """A worker's reply to one attempt.
+class Reply:
+    """A worker's reply to one task.
 
-    It holds one of three things: an outcome, with the trial's files if they are on another disk;
-    `lacks_files`, if the node needs the user's files first; or the message of a `fatal` fault.
+    It holds one of three things: the outcomes of the trials that it has run, or on another disk that of the
+    first with its files; `lacks_files`, if the node needs the user's files first; or the message of a `fatal`
+    fault.
     """
 
-    outcome: Outcome | None = None
+    outcomes: list[Outcome] = field(default_factory=list)
     files: bytes = b""
     #: In place of `files`: the node from which the whole folder must be fetched, as later attempts need it.
     needed_from: str | None = None
@@ -91,15 +98,15 @@ class _Setup:
 _setups: dict[str, _Setup] = {}
 
 
-def set_up(job: Job, bundle: list["ray.ObjectRef[bytes]"]) -> _Setup | None:
+def set_up(job: Job, packed: list["ray.ObjectRef[bytes]"]) -> _Setup | None:
     same_disk, moved = job.marker.exists(), {}
     if not job.file_bundle.are_here(same_disk):
         home = job.scratch / "files"
         if not home.is_dir():
-            if not bundle:
+            if not packed:
                 return None
             job.scratch.mkdir(mode=0o700, exist_ok=True)
-            unpack(ray.get(bundle[0]), home)
+            unpack(ray.get(packed[0]), home)
         moved = job.file_bundle.moved_to(home)
     job.file_bundle.join_path(moved)
     _setups.clear()
@@ -109,60 +116,74 @@ def set_up(job: Job, bundle: list["ray.ObjectRef[bytes]"]) -> _Setup | None:
 
 def _simulate(
     job: Job,
-    trial: Trial,
+    trials: list[Trial],
     fidelity: Fidelity,
     inputs: Inputs,
     task_owner: Any,
-    bundle: list["ray.ObjectRef[bytes]"],
-) -> AttemptReply:
-    """Run one attempt on this worker. `bundle` is in a list, so that Ray fetches it only if we ask."""
-    node = ray.util.get_node_ip_address()
+    key: int,
+    packed: list["ray.ObjectRef[bytes]"],
+) -> Reply:
+    """Run a bundle of trials on this worker. `packed` is in a list, so that Ray fetches it only if we ask."""
     try:
-        setup = _setups.get(job.token) or set_up(job, bundle)
+        setup = _setups.get(job.token) or set_up(job, packed)
     except ray.exceptions.RayError:
         raise
     except Exception as error:  # Importing the user's modules may raise anything.
-        return AttemptReply(
-            fatal=f"a worker on {node} cannot load the simulator: {type(error).__name__}: {error}. "
-            f"Install the packages that it needs on every node, then resume."
+        return Reply(
+            fatal=f"a worker on {ray.util.get_node_ip_address()} cannot load the simulator: "
+            f"{type(error).__name__}: {error}. Install the packages that it needs on every node, then resume."
         )
     if setup is None:
-        return AttemptReply(lacks_files=True)
-    folder = trial_folder(job.directory if setup.same_disk else job.scratch, trial.id)
-    place = (
-        ray.get_runtime_context().get_node_id(),
-        socket.gethostname(),
-        None if setup.same_disk else str(folder),
-    )
-    task_owner.started.remote(trial.id, *place)
-    run = job.run(trial, fidelity, folder, setup.moved, inputs.start)
-    copy = job.scratch / "starts" / folder.name
+        return Reply(lacks_files=True)
+    folder = trial_folder(job.directory if setup.same_disk else job.scratch, trials[0].id)
+    node, cutoff = ray.get_runtime_context().get_node_id(), time.monotonic() + CUTOFF
+
+    def announce() -> None:
+        task_owner.started.remote(key, node, socket.gethostname(), None if setup.same_disk else str(folder))
+
+    announce()
+    outcomes = []
     try:
         if not setup.same_disk:
-            job.scratch.mkdir(mode=0o700, exist_ok=True)
-            if inputs.checkpoint and not folder.is_dir():
-                fetch(inputs.node, inputs.checkpoint, folder)
-            if inputs.start:
-                run = replace(run, start=copy if fetch(inputs.node, inputs.start, copy) else None)
-            task_owner.started.remote(trial.id, *place)  # The time limit counts from here.
-        outcome = attempt(setup.evaluate, job.outputs, run, job.keep, job.objectives, job.lists)
+            run = job.run(trials[0], fidelity, folder, setup.moved, inputs.start)
+            return _attempt_apart(job, setup, run, inputs, node, announce)
+        for trial in trials:
+            folder = trial_folder(job.directory, trial.id)
+            run = job.run(trial, fidelity, folder, setup.moved, inputs.start)
+            outcomes.append(outcome := job.attempt(setup.evaluate, run))
+            # The owner takes the first trial with no saved outcome for the last that this worker has begun.
+            if outcome.signalled or not outcome.save(folder) or time.monotonic() > cutoff:
+                break
     except ray.exceptions.RayError:
         raise
     except OSError as error:
-        return AttemptReply(
-            fatal=f"cannot write {folder} on {node}: {error.strerror or error}. Mend that, then resume."
+        return Reply(
+            fatal=f"cannot write {folder} on {ray.util.get_node_ip_address()}: {error.strerror or error}. "
+            f"Mend that, then resume."
         )
-    if setup.same_disk:
-        if not outcome.signalled:
-            outcome.save(folder)
-        return AttemptReply(outcome)
+    return Reply(outcomes)
+
+
+def _attempt_apart(
+    job: Job, setup: _Setup, run: Run, inputs: Inputs, node: str, announce: Callable[[], None]
+) -> Reply:
+    """Run one attempt on a node that does not see the campaign's folder."""
+    folder, copy = run.folder, job.scratch / "starts" / run.folder.name
+    job.scratch.mkdir(mode=0o700, exist_ok=True)
+    if inputs.checkpoint and not folder.is_dir():
+        fetch(inputs.node, inputs.checkpoint, folder)
+    if inputs.start:
+        run = replace(run, start=copy if fetch(inputs.node, inputs.start, copy) else None)
+    if inputs.checkpoint or inputs.start:
+        announce()  # The time limit counts from here.
+    outcome = job.attempt(setup.evaluate, run)
     shutil.rmtree(copy, ignore_errors=True)
-    if fidelity.checkpoints if outcome.signalled else run.is_start and outcome.error is None:
-        return AttemptReply(outcome, needed_from=place[0])
+    if run.resumes if outcome.signalled else run.is_start and outcome.error is None:
+        return Reply([outcome], needed_from=node)
     files, complete = pack_trial(folder)
     if complete:
         shutil.rmtree(folder, ignore_errors=True)
-    return AttemptReply(outcome, files)
+    return Reply([outcome], files)
 
 
 # Ray's own retries stay off: they are unbounded after a kill for memory, and the loop keeps count.
