@@ -7,6 +7,9 @@ from typing import Protocol
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.simulators.attempt import Outcome
 
+#: Seconds for which a pool gathers reports while its queue keeps the workers busy. They share one write.
+GATHER = 0.05
+
 
 @dataclass(frozen=True)
 class Lost:

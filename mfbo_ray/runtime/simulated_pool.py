@@ -20,7 +20,7 @@ from mfbo_ray.problem.licences import Licences
 from mfbo_ray.problem.result import Result
 from mfbo_ray.problem.trial import BadAnswer, Trial
 from mfbo_ray.runtime.dispatcher import Dispatcher
-from mfbo_ray.runtime.pool import Lost, PoolEvents
+from mfbo_ray.runtime.pool import GATHER, Lost, PoolEvents
 from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
 from mfbo_ray.runtime.trial_queue import CUTOFF, TrialQueue
 from mfbo_ray.simulators.attempt import Outcome
@@ -104,11 +104,14 @@ class SimulatedPool:
             self._queue.add(start)
             self._held += len(start)
             self._fill(now)
-        wake = min(self._running[0][0] if self._running else math.inf, now + timeout)
-        if not self._reports and wake < math.inf:
-            self._clock.advance_to(wake)
-            with self._clock.paused():
-                self._catch_up(wake)
+            wake, half = now, len(self._queue) // 2
+            while not self._reports or len(self._queue) > half:
+                limit = now + (min(GATHER, timeout) if self._reports else timeout)
+                if not self._running or self._running[0][0] > limit:
+                    wake = max(wake, limit) if limit < math.inf else wake
+                    break
+                self._catch_up(wake := self._running[0][0])
+        self._clock.advance_to(wake)
         reports, self._reports, busy = self._reports, [], len(self._running)
         return PoolEvents(reports, max(self._workers - busy, 0), queued=self._held - busy)
 

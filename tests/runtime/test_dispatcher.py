@@ -1,12 +1,13 @@
 """The dispatch loop, on the simulated clock."""
 
 import math
+from collections import Counter
 
 import numpy as np
 import pytest
-from support import bowl, square
+from support import LEVELS, bowl, square
 
-from mfbo_ray import Fidelity
+from mfbo_ray import Fidelity, Strategy
 from mfbo_ray.runtime.simulated_pool import simulate
 from mfbo_ray.storage.settings import Settings
 
@@ -80,3 +81,65 @@ def test_learned_costs_run_through_the_loop():
         problem, budget=1500, workers=3, duration=lambda trial: {"low": 10, "high": 50}[trial.fidelity]
     )
     assert {trial.cost for trial in result.trials} == {10, 100} and 1300 <= result.spent <= 1500
+
+
+def farm(seconds, proposing=1.0, **options):
+    """A first design alone, whose every proposal takes `proposing` seconds. Also returns each write."""
+    spent, writes, rng = [0.0], [], np.random.default_rng(0)
+
+    def write(trials):
+        spent[0] += proposing * any(trial.status == "running" for trial in trials)
+        writes.extend([trials] if trials else [])
+
+    settings = Settings(**{"budget": 600, "workers": 8, "wait": "never"} | options)
+    problem, strategy = square(fidelities=LEVELS[1:]), Strategy(initial=600)
+    result = simulate(
+        problem,
+        settings,
+        lambda _: seconds * rng.uniform(0.5, 1.5),
+        strategy,
+        timer=lambda: spent[0],
+        latency=0,
+        write=write,
+    )
+    return result, writes
+
+
+def queue_lengths(writes, workers):
+    """After each write: how many trials are pending beyond the workers, and how many have ended."""
+    statuses = {}
+    for trials in writes:
+        statuses |= {trial.id: trial.status for trial in trials}
+        counts = Counter(statuses.values())
+        yield max(counts["running"] - workers, 0), counts["done"]
+
+
+def test_a_fast_farm_has_trials_queued_in_batches_and_its_workers_never_wait():
+    result, writes = farm(seconds=4)
+    trials = result.trials
+    assert max(running_at(trials, trial.started + 1e-6) for trial in trials) == 8
+    assert {running_at(trials, trial.started + 1e-6) for trial in trials[200:]} == {8}
+    assert all(queued <= done / 8 for queued, done in queue_lengths(writes, 8))
+    assert max(queued for queued, _ in queue_lengths(writes, 8)) < 20
+    assert np.mean([len(each) for each in writes if each[0].status == "running"]) > 4
+
+
+def test_batches_grow_with_the_results_when_trials_take_no_time():
+    _, writes = farm(seconds=1e-4)
+    assert all(queued <= done / 8 for queued, done in queue_lengths(writes, 8))
+    assert max(map(len, writes)) >= 600 / 20 and len(writes) < 120
+
+
+@pytest.mark.parametrize(
+    "options", [{"seconds": 400}, {"seconds": 1, "workers": 1}, {"seconds": 1, "synchronous": True}]
+)
+def test_nothing_is_queued_on_a_slow_farm_one_worker_or_in_synchronous_batches(options):
+    _, writes = farm(budget=150, **options)
+    assert not any(queued for queued, _ in queue_lengths(writes, options.get("workers", 8)))
+
+
+def test_under_max_seconds_the_wait_in_the_queue_counts():
+    result, _ = farm(seconds=4, max_seconds=150)
+    cancelled = sum(trial.status == "cancelled" for trial in result.trials)
+    assert result.stop_reason == "max_seconds" and result.spent == len(result.trials) - cancelled > 250
+    assert cancelled < 4

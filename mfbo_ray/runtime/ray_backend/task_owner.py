@@ -13,6 +13,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import ray
+from ray import cloudpickle
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from mfbo_ray.problem.errors import CampaignError
@@ -21,7 +22,7 @@ from mfbo_ray.problem.licences import Licences
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.runtime.batch.background import BackgroundJobs
 from mfbo_ray.runtime.batch.jobs import BatchJobs
-from mfbo_ray.runtime.pool import Lost, PoolEvents
+from mfbo_ray.runtime.pool import GATHER, Lost, PoolEvents
 from mfbo_ray.runtime.ray_backend import placement, worker
 from mfbo_ray.runtime.ray_backend.nodes import Nodes
 from mfbo_ray.runtime.ray_backend.task_table import Task, TaskTable
@@ -35,6 +36,7 @@ from mfbo_ray.storage.locations import Location, LocationFile
 _FUNCTION_OVERTIME, _PROGRAM_OVERTIME = 2.0, 60.0
 _NODE_REFRESH = 1.0  # Seconds between looks at the cluster's nodes.
 _REPLAN = 15.0  # Seconds after which a task that still avoids nodes is planned anew.
+_MOST_INLINE = 2**16  # Bytes that are sent with each task. More go through the object store.
 
 
 class TaskOwner:
@@ -57,7 +59,9 @@ class TaskOwner:
         environment: Mapping[str, str],
     ) -> None:
         self._job = job
-        self._job_ref = ray.put(job)
+        # Ray tracks every reference in a task's arguments, which costs more than sending a few kilobytes.
+        context = cloudpickle.dumps((job, ray.get_runtime_context().current_actor))
+        self._context = context if len(context) < _MOST_INLINE else ray.put(context)
         self._fidelities = {family(fidelity.name): fidelity for fidelity in fidelities}
         self._workers = workers
         self._embedded = embedded
@@ -101,12 +105,10 @@ class TaskOwner:
         self._acknowledge(acknowledged, {trial.id for trial in start})
         table.queue.add(t for t in start if not table.holds(t.id) and t.id not in table.reports)
         self._follow_jobs()
-        if not table.reports and timeout:
+        if timeout:
             if start:
                 self._schedule()
-            table.changed.clear()
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(table.changed.wait(), timeout)
+            await self._wait(timeout)
         if time.monotonic() > self._nodes.refreshed + _NODE_REFRESH:
             self._notes += self._nodes.refresh()
             self._check_tasks()
@@ -117,6 +119,7 @@ class TaskOwner:
         notes, self._notes[:] = list(self._notes), []
         return PoolEvents(list(table.reports.values()), room, notes, self._fatal, queued)
 
+    @ray.method(enable_task_events=False)
     async def started(self, key: int, node: str, host: str, folder: str | None) -> None:
         self._used_nodes.add(node)
         if folder:
@@ -158,10 +161,22 @@ class TaskOwner:
         others = self._used_nodes & set(self._nodes.live) - {self._node}
         affinities = [NodeAffinitySchedulingStrategy(node, soft=False) for node in others]
         cleanups = [
-            worker.remove_scratch.options(scheduling_strategy=affinity).remote(self._job_ref)
+            worker.remove_scratch.options(scheduling_strategy=affinity).remote(self._job)
             for affinity in affinities
         ]
         await asyncio.gather(*cleanups, return_exceptions=True)
+
+    async def _wait(self, timeout: float) -> None:
+        """Wait for a change. While over half of the queue is left, gather further reports."""
+        table, began = self._table, asyncio.get_running_loop().time()
+        half = len(table.queue) // 2
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(timeout) as limit:
+                if not table.reports:
+                    await table.change()
+                limit.reschedule(began + min(GATHER, timeout))
+                while len(table.queue) > half:
+                    await table.change()
 
     def _acknowledge(self, numbers: Sequence[int], again: set[int]) -> None:
         """Drop the reports that the journal now has, and the losses of the trials that run `again`."""
@@ -242,9 +257,8 @@ class TaskOwner:
         own = self._files.folder(first.id)
         checkpoint = own if fidelity.checkpoints and own.is_dir() else None
         inputs = worker.Inputs(self._node, self._starts.nearest(first, fidelity), checkpoint)
-        me = ray.get_runtime_context().current_actor
         function = self._nodes.function(family(fidelity.name), avoid)
-        task.ref = function.remote(self._job_ref, task.trials, fidelity, inputs, me, task.key, self._packed)
+        task.ref = function.remote(self._context, task.key, task.trials, fidelity, inputs, self._packed)
         task.submitted, task.avoids = time.monotonic(), bool(avoid)
         watcher = asyncio.create_task(self._watch(task, task.ref))
         self._watchers.add(watcher)

@@ -59,6 +59,11 @@ class TaskTable:
         self.reports: dict[int, Outcome | Lost] = {}
         self.changed = asyncio.Event()
 
+    async def change(self) -> None:
+        """Wait until `changed` is next set, as it is when a task gives up trials."""
+        self.changed.clear()
+        await self.changed.wait()
+
     def holds(self, number: int) -> bool:
         """Whether the trial is queued or in a task."""
         return number in self.task_of or number in self.queue

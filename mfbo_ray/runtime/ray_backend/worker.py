@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -114,16 +115,24 @@ def set_up(job: Job, packed: list["ray.ObjectRef[bytes]"]) -> _Setup | None:
     return _setups[job.token]
 
 
+@lru_cache(maxsize=1)
+def _unpickled(context: bytes) -> tuple[Job, Any]:
+    return pickle.loads(context)
+
+
 def _simulate(
-    job: Job,
+    context: bytes,
+    key: int,
     trials: list[Trial],
     fidelity: Fidelity,
     inputs: Inputs,
-    task_owner: Any,
-    key: int,
     packed: list["ray.ObjectRef[bytes]"],
 ) -> Reply:
-    """Run a bundle of trials on this worker. `packed` is in a list, so that Ray fetches it only if we ask."""
+    """Run a bundle of trials on this worker. `context` holds the job and the `TaskOwner`, pickled.
+
+    The user's `packed` files are in a list, so that Ray fetches them only if we ask.
+    """
+    job, task_owner = _unpickled(context)
     try:
         setup = _setups.get(job.token) or set_up(job, packed)
     except ray.exceptions.RayError:
