@@ -46,7 +46,12 @@ class Snapshot:
         """The result with its trials on the clock that the plots show."""
         if not self.campaign:
             return self.result
-        return without_pauses(self.result, self.campaign.times, self.running)
+        times = self.campaign.times
+        starts = {
+            each.trial.id: each.location.started if each.location else times.dispatched[each.trial.id]
+            for each in self.timing.running
+        }
+        return without_pauses(self.result, times, starts)
 
 
 def _is_running(campaign: Campaign) -> bool:

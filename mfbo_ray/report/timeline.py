@@ -3,6 +3,7 @@
 import heapq
 import time
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from mfbo_ray.problem.result import Result
@@ -10,16 +11,16 @@ from mfbo_ray.problem.trial import Trial
 from mfbo_ray.storage.event_times import EventTimes
 
 
-def without_pauses(result: Result, times: EventTimes, running: bool) -> Result:
+def without_pauses(result: Result, times: EventTimes, running: Mapping[int, float]) -> Result:
     """The result with the pauses between sessions taken out of its trials' times.
 
-    While it is `running`, trials that have not ended reach from their dispatch to now.
+    `running` has the start of each running trial, on the journal's clock. Those trials reach to now.
     """
     sessions: defaultdict[int, list[Trial]] = defaultdict(list)
     for trial in result.trials:
         number = times.period_of[trial.id]
-        if running and trial.status == "running" and number == len(times.periods) - 1:
-            started, now = times.dispatched[trial.id] + times.skew, time.time() + times.skew
+        if trial.id in running and trial.status == "running" and number == len(times.periods) - 1:
+            started, now = running[trial.id] + times.skew, time.time() + times.skew
             sessions[number].append(replace(trial, started=started, finished=max(now, started)))
         elif trial.started is not None and trial.finished is not None:
             sessions[number].append(trial)

@@ -27,7 +27,7 @@ def headline(result: Result, workers: int | None, tally: Tally | None = None) ->
     return {
         "budget": f"{number(float(tally.spent))}/{number(result.budget)}",
         **found,
-        "busy workers": f"{running}/{workers}" if workers else str(running),
+        "busy workers": f"{min(running, workers)}/{workers}" if workers else str(running),
         "trials": ", ".join(f"{count} {name}" for name, count in done.items()),
         "failures": str(tally.count("failed")),
     }

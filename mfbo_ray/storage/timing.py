@@ -75,7 +75,10 @@ def _running(campaign: Campaign, recent: list[Trial], now: float) -> list[Runnin
         usual, slow = quantiles.get(problem.group(trial.fidelity), (None, math.inf))
         overdue = location is not None and seconds > max(_OVERDUE * slow, slow + _SLACK)
         running.append(RunningTrial(trial, seconds, location, usual, overdue))
-    return sorted(running, key=lambda each: -each.seconds)
+    located = [each for each in running if each.location]
+    free = max((campaign.settings["workers"] or len(running)) - len(located), 0)  # The rest are queued.
+    running = located + [each for each in running if not each.location][:free]
+    return sorted(running, key=lambda each: (-each.seconds, each.trial.id))
 
 
 def _time_left(

@@ -120,10 +120,10 @@ def test_utilization_leaves_out_pauses_and_counts_running_trials():
     for entry in [*events, trial_event(result.trials[-1])]:
         times.record({"time": 0} | entry)
     times.record(trial_event(first[0], revised=True))
-    killed = Timeline.of(without_pauses(result, times, running=False), workers=4)
+    killed = Timeline.of(without_pauses(result, times, running={}), workers=4)
     assert (killed.lanes, killed.seconds, killed.utilization) == pytest.approx((2, 15, 23 / 60))
     assert [(span.trial.id, span.lane) for span in killed.spans] == [(1, 0), (0, 1), (2, 0), (3, 0)]
-    live = Timeline.of(without_pauses(result, times, running=True)).spans[-1]
+    live = Timeline.of(without_pauses(result, times, times.dispatched)).spans[-1]
     assert (live.trial.id, live.start) == pytest.approx((4, 10), abs=1e-3) and live.end >= 20
     busy = plots.plot_timeline(replace(result, trials=first)).axes[1].collections[-1].get_paths()[0].vertices
     assert busy[(busy[:, 0] > 4.2) & (busy[:, 0] < 5.8), 1].max() == pytest.approx(50)
@@ -135,7 +135,7 @@ def test_a_result_that_reached_the_journal_late_adds_no_worker():
     times.record({"event": "session", "time": now - 10})
     for each, written in zip(trials, (now - 4.99, now - 4.98, now - 3), strict=True):
         times.record(trial_event(each) | {"time": written})
-    assert Timeline.of(without_pauses(Result(square(), trials, 9), times, running=True)).lanes == 2
+    assert Timeline.of(without_pauses(Result(square(), trials, 9), times, times.dispatched)).lanes == 2
 
 
 def test_failures_are_grouped_by_cause_and_not_by_their_numbers():

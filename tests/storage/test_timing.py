@@ -68,6 +68,15 @@ def test_only_a_trial_that_has_started_on_a_node_can_be_overdue(tmp_path, monkey
     assert not started.overdue and [each.overdue for each in timing(tmp_path, 1620).running] == [False, True]
 
 
+def test_trials_that_are_queued_beyond_the_workers_do_not_count_as_running(tmp_path, monkeypatch):
+    session(tmp_path, monkeypatch, 1000, 0, 3)
+    queued = [Trial(id=n, x={"a": 0.9, "b": n / 10}, fidelity="high", origin="search") for n in (8, 9)]
+    with JournalWriter(tmp_path) as journal:
+        journal.append([trial_event(trial) | {"time": 1300} for trial in queued])
+    LocationFile(tmp_path).write({8: Location("n1", 1320)})
+    assert [(each.trial.id, each.seconds) for each in timing(tmp_path, 1340).running] == [(6, 40), (8, 20)]
+
+
 def test_a_duration_has_its_two_largest_units():
     assert list(map(duration, [0, 0.123, 9.96, 59.7, 61, 3599.9, 7500, 90000])) == [
         *("0 s", "0.12 s", "10 s", "1 min", "1 min 1 s", "1 h", "2 h 5 min", "1 d 1 h")
