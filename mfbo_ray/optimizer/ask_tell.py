@@ -12,7 +12,15 @@ import numpy as np
 
 from mfbo_ray.optimizer import pickling
 from mfbo_ray.optimizer.resolution import resolve
-from mfbo_ray.optimizer.results import Errors, corrected, discarded, with_answer, with_cost, with_error
+from mfbo_ray.optimizer.results import (
+    Errors,
+    corrected,
+    discarded,
+    new_trial,
+    with_answer,
+    with_cost,
+    with_error,
+)
 from mfbo_ray.optimizer.stopping import StoppingRules
 from mfbo_ray.optimizer.strategy import Strategy
 from mfbo_ray.problem.definition import Problem
@@ -331,11 +339,11 @@ class Optimizer:
         """
         count = whole("count", count, least=0)
         while count and (entry := self._next_queued()):
-            yield self._new_trial(entry.x, self.problem.level(entry.fidelity), entry.origin)
+            yield new_trial(self._history, entry.x, self.problem.level(entry.fidelity), entry.origin)
             count -= 1
         if not self._rules.reason(self._result):
             for proposal in self._proposer.propose(count):
-                yield self._new_trial(proposal.x, proposal.level, proposal.origin)
+                yield new_trial(self._history, proposal.x, proposal.level, proposal.origin)
 
     def record(self, trial: Trial) -> Trial:
         """Take in a new trial, or the next state of one that is running or cancelled, and return it.
@@ -393,11 +401,6 @@ class Optimizer:
 
     def _next_queued(self) -> Queued | None:
         return next(filter(self._history.fits, self._queue), None)
-
-    def _new_trial(self, x: Mapping[str, Any], level: int, origin: str) -> Trial:
-        history, name = self._history, self.problem.fidelities[level].name
-        cost = float(min(history.reserve(dict(x), level), history.left))
-        return Trial(id=len(history.trials), x=dict(x), fidelity=name, cost=cost, origin=origin)
 
     def _warn_of_contradiction(self, trial: Trial) -> None:
         for old in self._history.finished:

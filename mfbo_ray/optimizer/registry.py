@@ -90,6 +90,15 @@ def build_part(kind: str, choice: Any) -> Any:
         return build_part(kind, named[name](**options))
 
 
+def check_parts(chosen: Mapping[str, Any]) -> None:
+    """Refuse any of the parts, given by kind, that cannot be built or is of another kind."""
+    for kind, choice in chosen.items():
+        build_part(kind, choice)
+    for name, method in acquisitions.CONSTRAINED.items():
+        if type(chosen.get("acquisition")) is method and method not in acquisitions.NAMED.values():
+            raise InputError(f"{name!r} is a method for limits. Pass it as constraints, not acquisition.")
+
+
 def _with_members_built(portfolio: Portfolio) -> Portfolio:
     members = [build_part("acquisition", member) for member in portfolio.members]
     if any(member is None or isinstance(member, Portfolio) for member in members):

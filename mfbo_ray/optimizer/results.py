@@ -1,4 +1,4 @@
-"""Turning a run's measurements and answer into the next state of its trial."""
+"""A trial's states: the first, and those that its run's measurements and answer lead to."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,6 +7,7 @@ from typing import Any
 from mfbo_ray.problem.answers import completed, read_answer_of
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, positive, unknown
+from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.trial import (
     ENDED,
     GRADIENT,
@@ -17,9 +18,16 @@ from mfbo_ray.problem.trial import (
     scalar,
     split_errors,
 )
+from mfbo_ray.proposal.history import TrialHistory
 
 #: Standard errors: that of the first objective, or a dict of them by output.
 Errors = float | Mapping[str, float] | None
+
+
+def new_trial(history: TrialHistory, x: Design, level: int, origin: str) -> Trial:
+    """The history's next trial, at the cost that it reserves. It is not recorded."""
+    name, cost = history.problem.fidelities[level].name, float(min(history.reserve(x, level), history.left))
+    return Trial(id=len(history.trials), x=dict(x), fidelity=name, cost=cost, origin=origin)
 
 
 def with_cost(problem: Problem, trial: Trial, cost: float | None, seconds: float | None) -> Trial:

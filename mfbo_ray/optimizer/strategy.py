@@ -1,18 +1,24 @@
-"""The `Strategy`: a user's choice of parts, and its form in campaign files and the journal."""
+"""The `Strategy`: a user's choice of parts, and its form in campaign files and the journal.
+
+The parts need torch, so they are imported only for a strategy that chooses one.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from mfbo_ray import acquisition as acquisitions
-from mfbo_ray.acquisition.base import Acquisition
-from mfbo_ray.acquisition.optimize import AcquisitionOptimizer
-from mfbo_ray.optimizer.registry import PARTS, build_part, spell_part
-from mfbo_ray.problem.errors import InputError, unknown
+from mfbo_ray import _without_widget_notes
+from mfbo_ray.problem.errors import unknown
 from mfbo_ray.proposal.initial_design import Sizes
-from mfbo_ray.proposal.parts import BatchRule, FidelityRule
-from mfbo_ray.proposal.search import ResolvedStrategy, Search
-from mfbo_ray.surrogates.base import Surrogate
+
+if TYPE_CHECKING:
+    from mfbo_ray.acquisition.base import Acquisition
+    from mfbo_ray.acquisition.optimize import AcquisitionOptimizer
+    from mfbo_ray.proposal.parts import BatchRule, FidelityRule
+    from mfbo_ray.proposal.search import ResolvedStrategy, Search
+    from mfbo_ray.surrogates.base import Surrogate
 
 Choice = str | Mapping[str, Any]
 
@@ -47,17 +53,26 @@ class Strategy:
     initial: Sizes | None = None
 
     def __post_init__(self) -> None:
-        for kind in PARTS:
-            build_part(kind, getattr(self, kind))
-        for name, method in acquisitions.CONSTRAINED.items():
-            if type(self.acquisition) is method and method not in acquisitions.NAMED.values():
-                raise InputError(f"{name!r} is a method for limits. Pass it as constraints, not acquisition.")
+        if chosen := chosen_parts(self):
+            with _without_widget_notes():
+                from mfbo_ray.optimizer.registry import check_parts
+            check_parts(chosen)
+
+
+def chosen_parts(strategy: Strategy | ResolvedStrategy) -> dict[str, Any]:
+    """By kind, the parts that are not left at "auto"."""
+    parts = {f.name: getattr(strategy, f.name) for f in fields(strategy) if f.name != "initial"}
+    return {kind: part for kind, part in parts.items() if not (isinstance(part, str) and part == "auto")}
 
 
 def strategy_table(strategy: Strategy | ResolvedStrategy) -> dict[str, Any]:
     """As campaign files and the journal spell it. A user's own part appears as its class's path."""
-    values = {f.name: getattr(strategy, f.name) for f in fields(strategy)}
-    return {key: spell_part(key, value) if key in PARTS else value for key, value in values.items()}
+    table = {f.name: getattr(strategy, f.name) for f in fields(strategy)}
+    for kind, part in chosen_parts(strategy).items():
+        from mfbo_ray.optimizer.registry import spell_part
+
+        table[kind] = spell_part(kind, part)
+    return table
 
 
 def parse_strategy(table: Mapping[str, Any]) -> Strategy:

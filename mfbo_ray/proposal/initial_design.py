@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import qmc
 
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, whole
@@ -157,6 +156,8 @@ class SobolDesign:
     """
 
     def __init__(self, history: TrialHistory, seed: Sequence[int], place: Callable[[Array], Array]) -> None:
+        from scipy.stats import qmc  # Slow to import: a campaign does that while Ray starts.
+
         self._history = history
         self._seed = seed
         self._place = place

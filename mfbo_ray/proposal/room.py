@@ -5,7 +5,6 @@ import logging
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import scipy.optimize
 from numpy.typing import NDArray
 
 from mfbo_ray.problem.definition import Problem
@@ -164,6 +163,8 @@ class _Survey:
 
         The genes are the coordinates, and then one for each variable that can be pinned.
         """
+        import scipy.optimize  # Slow to import, and few problems need it before their first trial.
+
         space, found = self._space, list[Array]()
         genes = space.dimension + len(space.pins)
 
