@@ -16,6 +16,7 @@ x-node: &node
   environment:
     RAY_AUTH_MODE: token
     RAY_AUTH_TOKEN: ${RAY_AUTH_TOKEN:?see the top of compose.yaml}
+    RAY_worker_niceness: "0"
     MLFLOW_TRACKING_URI: http://mlflow:5000
   volumes:
     - campaigns:/campaigns

@@ -31,6 +31,7 @@ spec:
           image: &image mfbo-ray:latest
           env: &env
             - { name: RAY_USAGE_STATS_ENABLED, value: "0" }
+            - { name: RAY_worker_niceness, value: "0" } # Or the coordinator and the trials would run at nice 15.
   rayClusterSpec:
     rayVersion: "2.61.0"
     # KubeRay makes a token, gives it to every container, and sends it when it asks for the job's state.

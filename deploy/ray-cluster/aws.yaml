@@ -51,7 +51,7 @@ file_mounts:
 setup_commands:
   - sudo apt-get update && sudo apt-get install -y python3-venv
   - python3 -m venv ~/env && ~/env/bin/pip install ~/dist/mfbo_ray-*.whl 'ray[default]' boto3
-  - grep -q RAY_AUTH_MODE ~/.bashrc || echo 'export PATH=~/env/bin:$PATH RAY_AUTH_MODE=token' >> ~/.bashrc
+  - grep -q RAY_AUTH_MODE ~/.bashrc || echo 'export PATH=~/env/bin:$PATH RAY_AUTH_MODE=token RAY_worker_niceness=0' >> ~/.bashrc
 
 # These machines are the cluster's alone, so `ray stop` can end nobody else's work.
 head_start_ray_commands:

@@ -23,6 +23,8 @@ mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
 # Ray before 2.52 ignores it, and lets in whoever can reach the nodes.
 RAY_AUTH_TOKEN=$(python3 -c 'import secrets; print(secrets.token_hex(32))')
 export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
+# Ray would run the coordinator and the trials at nice 15, behind every other process on a node.
+export RAY_worker_niceness=0
 
 # Jobs may share a node, so the port and Ray's folder are this job's own. The folder's path must be short.
 head=${HEAD_ADDRESS:-$(hostname --ip-address | awk '{print $1}')}

@@ -1,6 +1,7 @@
 """The function `optimize`, which checks its arguments and then runs a session on Ray.
 
-Torch and Ray take seconds to import, so all that can be said without them comes first.
+Torch and Ray take seconds to import, so all that can be said without them comes first. With the default
+strategy, this process never imports torch.
 """
 
 import logging
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from mfbo_ray import _without_widget_notes
 from mfbo_ray.config.data_sources import read_data
+from mfbo_ray.optimizer.strategy import Strategy, parse_strategy, strategy_table
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, boolean, located
 from mfbo_ray.problem.goal import Goal
@@ -19,6 +21,7 @@ from mfbo_ray.problem.licences import check_licences
 from mfbo_ray.problem.result import FINAL, Result
 from mfbo_ray.runtime import finished
 from mfbo_ray.runtime.callbacks import Callback, Watcher
+from mfbo_ray.runtime.first_trials import FirstTrials
 from mfbo_ray.runtime.progress import Progress
 from mfbo_ray.runtime.ray_backend.address import check_address, is_embedded
 from mfbo_ray.simulators.base import check_simulator, warn_of_doubts
@@ -28,7 +31,6 @@ from mfbo_ray.storage.settings import Settings
 from mfbo_ray.tables.row_parser import Row
 
 if TYPE_CHECKING:
-    from mfbo_ray.optimizer.strategy import Strategy
     from mfbo_ray.runtime.ray_backend.session import Session
 
 logger = logging.getLogger(__name__)
@@ -41,7 +43,7 @@ def optimize(
     workers: int | None = None,
     seed: int = 0,
     directory: str | os.PathLike[str] | None = None,
-    strategy: "Strategy | None" = None,
+    strategy: Strategy | None = None,
     data: Any = None,
     data_fidelity: Any = None,
     address: str | None = None,
@@ -146,7 +148,7 @@ def optimize(
 
 def run_campaign(
     problem: Problem,
-    strategy: "Strategy | None",
+    strategy: Strategy | None,
     settings: Settings,
     directory: str | os.PathLike[str] | None,
     data: Any = None,
@@ -196,23 +198,24 @@ def run_campaign(
     return result
 
 
-def _checked(
-    problem: Problem, strategy: "Strategy | None", settings: Settings
-) -> tuple["Strategy", Settings]:
+def _checked(problem: Problem, strategy: Strategy | None, settings: Settings) -> tuple[Strategy, Settings]:
     """The strategy, refused if it does not suit the problem, and the settings with it spelled out."""
     with _without_widget_notes():
-        from mfbo_ray.optimizer.strategy import parse_strategy, strategy_table
-        from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
-    if strategy is None:
-        with located("strategy"):
-            strategy = parse_strategy(settings.strategy)
-    strategy = ResumableOptimizer(problem, strategy, settings).strategy
+        if strategy is None:
+            with located("strategy"):
+                strategy = parse_strategy(settings.strategy)
+        if FirstTrials.serves(problem, strategy):
+            FirstTrials(problem, strategy, settings)
+        else:
+            from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
+
+            ResumableOptimizer(problem, strategy, settings)
     return strategy, replace(settings, strategy=strategy_table(strategy))
 
 
 def _session(
     problem: Problem,
-    strategy: "Strategy",
+    strategy: Strategy,
     settings: Settings,
     rows: list[Row],
     watcher: Watcher | None,

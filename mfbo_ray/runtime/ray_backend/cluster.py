@@ -23,11 +23,13 @@ from unittest.mock import patch
 import psutil
 import ray
 from ray._private import ray_constants, services, utils
+from ray._private.node import Node
 from ray.autoscaler.v2.sdk import get_cluster_resource_state
 from ray.experimental import internal_kv
 
 from mfbo_ray.problem.errors import CampaignError, InputError
 from mfbo_ray.problem.fidelities import Fidelity
+from mfbo_ray.runtime.ray_backend import priority
 from mfbo_ray.runtime.ray_backend.address import JOB_CONFIG, is_embedded
 from mfbo_ray.runtime.ray_backend.placement import Resources, fits
 
@@ -127,16 +129,19 @@ def embedded(**options: Any) -> Iterator[None]:
     }
     # Naming a resource skips its detection, which for TPUs asks a cloud's metadata service.
     options["resources"] = {"TPU": 0, **options.get("resources", {})}
+    options["_system_config"] = priority.SYSTEM_CONFIG | options.get("_system_config", {})
     _make_token()
     before = set(psutil.Process().children())
     own: set[psutil.Process] = set()
     try:
-        # Ray has no switches for these two. Once imported, it binds the LAN address unless the constant
-        # says otherwise; and its API server asks cloud metadata addresses even with usage statistics off.
+        # Ray has no switches for these. Once imported, it binds the LAN address unless the constant says
+        # otherwise; its API server asks cloud metadata addresses even with usage statistics off; and its
+        # monitors, of an autoscaler and of logs, have nothing to do here but take a second to start.
         with (
             patch.dict(os.environ, quiet),
             patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False),
             patch.object(services, "start_api_server", lambda *_, **__: (None, None)),
+            patch.multiple(Node, start_monitor=lambda _: None, start_log_monitor=lambda _: None),
         ):
             os.environ.pop(JOB_CONFIG, None)  # A job's packages are on its cluster, and not on this Ray.
             try:

@@ -1,4 +1,7 @@
-"""The actor that owns the optimizer, the pending trials and the journal."""
+"""The actor that owns the optimizer, the pending trials and the journal.
+
+The driver imports this module too, so whatever needs torch is imported in the actor's own process.
+"""
 
 import logging
 import pickle
@@ -6,19 +9,18 @@ import queue
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from mfbo_ray.optimizer.ask_tell import Optimizer
 from mfbo_ray.problem.errors import CampaignError, InputError
 from mfbo_ray.problem.trial import Trial
-from mfbo_ray.runtime.dispatcher import Dispatcher
 from mfbo_ray.runtime.ray_backend.file_transfer import FileBundle
 from mfbo_ray.runtime.ray_backend.task_owner import RayPool
-from mfbo_ray.runtime.steering import carry_out
-from mfbo_ray.runtime.threaded_optimizer import ThreadedOptimizer
 from mfbo_ray.storage.campaign_state import Campaign, best_events, end_event, trial_event
 from mfbo_ray.storage.journal import Event, event
 from mfbo_ray.storage.requests import Inbox
+
+if TYPE_CHECKING:
+    from mfbo_ray.optimizer.ask_tell import Optimizer
 
 
 class _Notes(logging.Handler):
@@ -41,7 +43,7 @@ class _Notes(logging.Handler):
 class _NoisyBest:
     """Chooses a noisy campaign's best trial in another thread, so that a running or killed one has it."""
 
-    def __init__(self, optimizer: Optimizer) -> None:
+    def __init__(self, optimizer: "Optimizer") -> None:
         self._optimizer = optimizer
         self._thread = ThreadPoolExecutor(1, "best")
         self._job: Future[list[Event]] | None = None
@@ -84,6 +86,10 @@ class Coordinator:
 
         `definition` holds the problem, strategy and settings, pickled, as they may need the user's modules.
         """
+        from mfbo_ray.runtime.dispatcher import Dispatcher
+        from mfbo_ray.runtime.steering import carry_out
+        from mfbo_ray.runtime.threaded_optimizer import ThreadedOptimizer
+
         self.stop(stops)
         file_bundle.join_path({})
         problem, strategy, settings = pickle.loads(definition)

@@ -4,10 +4,12 @@ import contextlib
 import logging
 import math
 import os
+import threading
 import time
 import uuid
 from collections.abc import Sequence
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -21,15 +23,18 @@ from mfbo_ray.problem.fidelities import Fidelity
 from mfbo_ray.problem.result import Result
 from mfbo_ray.runtime.batch.jobs import BatchJobs, left_jobs_remark
 from mfbo_ray.runtime.callbacks import Callback, CallbackRunner, Watcher
+from mfbo_ray.runtime.first_trials import FirstTrials
 from mfbo_ray.runtime.ray_backend import cluster
 from mfbo_ray.runtime.ray_backend.coordinator import Coordinator
 from mfbo_ray.runtime.ray_backend.file_transfer import FileBundle, pickled
-from mfbo_ray.runtime.ray_backend.task_owner import TaskOwner
+from mfbo_ray.runtime.ray_backend.priority import ActorStarter
+from mfbo_ray.runtime.ray_backend.task_owner import RayPool, TaskOwner
 from mfbo_ray.runtime.ray_backend.worker import Job
 from mfbo_ray.runtime.starts import PAUSES, remove_start_folders
 from mfbo_ray.simulators.base import Simulator
 from mfbo_ray.storage import folder
-from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.storage.campaign_state import Campaign, trial_event
+from mfbo_ray.storage.journal import event
 from mfbo_ray.storage.settings import Settings
 from mfbo_ray.storage.stop_requests import StopRequests
 from mfbo_ray.tables.row_parser import Row
@@ -39,6 +44,7 @@ logger = logging.getLogger(__name__)
 
 _TICK = 0.1
 _RESTARTS = 5  # In a row, with no trial ending in between.
+_HEAD_START = 1.0  # Seconds that the first trials have to start, before the coordinator competes for cores.
 _STOP_TIMEOUT = 5.0  # Seconds that a coordinator has to stop at once, before it is killed.
 
 
@@ -58,11 +64,14 @@ class Session:
         callback: Callback | None = None,
     ) -> None:
         self.problem = problem
+        self.strategy = strategy
         self.settings = settings
         self.data = data
         self.watcher = watcher
         self._callback_runner = CallbackRunner(callback)
         self._embedded = cluster.is_embedded(settings.address)
+        # A synchronous batch may be larger than the initial design, and cannot be filled up later.
+        self._starts_early = FirstTrials.serves(problem, strategy) and not (settings.synchronous or data)
         self._environment = dict(os.environ)
         self._evaluate = pickled(problem.evaluate, "evaluate")
         definition = replace(problem, evaluate=None), strategy, replace(settings, tracking_uri=None)
@@ -86,6 +95,8 @@ class Session:
             tuple(problem.formulas.lists),
             tuple(fidelity.start_from for fidelity in problem.fidelities if fidelity.start_from),
         )
+        if self._starts_early:  # The Sobol sequence's module loads while this thread waits for Ray.
+            threading.Thread(target=import_module, args=["scipy.stats"]).start()
         with (
             folder.claimed(directory, problem, earlier),
             stops.listening(),
@@ -96,12 +107,10 @@ class Session:
                 logger.warning("To have the autoscaler add nodes, set workers: how many trials run at once.")
             campaign = folder.begin(directory, problem, settings, self.data, earlier=earlier)
             self._callback_runner.skip(campaign)
-            mirror = SyncProcess(campaign, settings.tracking_uri)
             after_ray.callback(self._leave_jobs, campaign, stops)
-            after_ray.callback(self._catch_up, mirror, stops)
             try:
                 with folder.marked(job.marker):
-                    self._supervise(campaign, job, stops, mirror)
+                    self._supervise(campaign, job, stops, after_ray)
             finally:
                 folder.end(campaign, "interrupted" if stops.count else "error")
             remove_start_folders(campaign)
@@ -125,22 +134,22 @@ class Session:
             for fidelity in self.problem.fidelities
         ]
 
-    def _supervise(self, campaign: Campaign, job: Job, stops: StopRequests, mirror: SyncProcess) -> None:
+    def _supervise(
+        self, campaign: Campaign, job: Job, stops: StopRequests, after_ray: contextlib.ExitStack
+    ) -> None:
         """Run a coordinator to the campaign's end, and replace it or the `TaskOwner` if either dies."""
         here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
-        options: dict[str, Any] = {"num_cpus": 0, "scheduling_strategy": here}
-        programs = isinstance(self.problem.evaluate, Simulator)
-        task_owner, restarts, finished = None, 0, len(campaign.finished)
+        starter = ActorStarter(num_cpus=0, scheduling_strategy=here)
+        restarts, finished = 0, len(campaign.finished)
         with contextlib.ExitStack() as actors:
+            task_owner = self._new_task_owner(starter, job, stops, actors)
+            if self._starts_early and not (campaign.trials or stops.count):
+                self._start_first_trials(campaign, task_owner)
+            # Only now, since the imports of MLflow and torch would hold up the first trials.
+            mirror = SyncProcess(campaign, self.settings.tracking_uri)
+            after_ray.callback(self._catch_up, mirror, stops)
             while True:
-                if task_owner is None or not _is_alive(task_owner):
-                    fidelities, available = list(self.problem.fidelities), self.settings.available or {}
-                    arguments = job, fidelities, self.settings.workers, programs, self._embedded, available
-                    task_owner = (
-                        ray.remote(TaskOwner).options(**options).remote(*arguments, self._environment)
-                    )
-                    actors.callback(_close, task_owner, any(fidelity.checkpoints for fidelity in fidelities))
-                coordinator: Any = ray.remote(Coordinator).options(max_concurrency=2, **options).remote()
+                coordinator, _ = starter.start(Coordinator, max_concurrency=2)
                 try:
                     call = coordinator.run.remote(
                         job.directory, job.file_bundle, self._definition, task_owner, stops.count
@@ -163,6 +172,34 @@ class Session:
                     logger.warning("The coordinator was lost, and restarts from the journal.")
                 finally:
                     ray.kill(coordinator)
+                if not _is_alive(task_owner):
+                    task_owner = self._new_task_owner(starter, job, stops, actors)
+
+    def _new_task_owner(
+        self, starter: ActorStarter, job: Job, stops: StopRequests, actors: contextlib.ExitStack
+    ) -> Any:
+        """Start a `TaskOwner` that ends with the `actors`, and wait until it runs or a stop is requested."""
+        fidelities, available = list(self.problem.fidelities), self.settings.available or {}
+        programs = isinstance(self.problem.evaluate, Simulator)
+        arguments = job, fidelities, self.settings.workers, programs, self._embedded, available
+        task_owner, niceness = starter.start(TaskOwner, *arguments, self._environment)
+        actors.callback(_close, task_owner, any(fidelity.checkpoints for fidelity in fidelities))
+        with contextlib.suppress(ray.exceptions.RayError):  # `_supervise` replaces it.
+            while not stops.count:
+                if ray.wait([niceness], timeout=_TICK)[0]:
+                    starter.warn_if_lower(ray.get(niceness))
+                    break
+        return task_owner
+
+    def _start_first_trials(self, campaign: Campaign, task_owner: Any) -> None:
+        """Journal and start a first trial for each free worker, which the coordinator then takes over."""
+        pool, first = RayPool(task_owner), FirstTrials(self.problem, self.strategy, self.settings)
+        with contextlib.suppress(ray.exceptions.RayError), campaign.writer() as journal:
+            events = pool.exchange([], 0)
+            trials = first.take(0 if events.fatal else events.room, campaign.queue)
+            journal.append(list(map(trial_event, trials)))
+            notes = [*events.notes, *pool.exchange(trials, _HEAD_START if trials else 0).notes]
+            journal.append([event("note", text=note) for note in notes])
 
     def _follow(
         self, campaign: Campaign, coordinator: Any, call: Any, stops: StopRequests, mirror: SyncProcess
