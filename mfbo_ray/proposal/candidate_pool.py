@@ -84,7 +84,9 @@ def local_minima(space: Space, belief: Belief, designs: Array) -> Array:
     best = means.argsort()
     starts = designs[best[(means <= means[near].amin(1))[best]][:_MINIMA].numpy()]
     low, high = np.zeros(space.dimension), np.ones(space.dimension)
-    minima = optimize_acquisition(lambda views: -views[0].moments()[0], belief, starts, low, high, space, 20)
+    minima = optimize_acquisition(
+        lambda views: -belief.objective.mean(views[0].points), belief, starts, low, high, space, 20
+    )
     return diverse_starts(minima, belief.objective, _MINIMA, 0.2)
 
 

@@ -25,7 +25,7 @@ from mfbo_ray.surrogates.core.map_fit import (
     write_parameters,
 )
 from mfbo_ray.surrogates.core.matern_posterior import MaternPosterior
-from mfbo_ray.surrogates.core.matern_prior import OFFSET, MaternPrior
+from mfbo_ray.surrogates.core.matern_prior import OFFSET, MaternPrior, matern_covariance
 from mfbo_ray.surrogates.core.posterior import GPPosterior
 from mfbo_ray.surrogates.core.subset_of_data import choose_subset
 from mfbo_ray.surrogates.core.trainable import TUNING_ROWS, TrainableGP, bend_directions
@@ -117,8 +117,10 @@ class CoregionalizedModel(TrainableGP):
     def log_likelihood(self) -> Tensor:
         _, values, slope = self._warped()
         loadings = self.coupling.at(self._levels)
-        couplings = loadings @ loadings.mT
-        covariance = (self.kernel.forward(self._inputs, self._inputs) * couplings).sum(0)
+        if self.kernel.is_default_matern:
+            covariance = matern_covariance((self._inputs - 0.5) * self.kernel.inverse_lengthscale, loadings)
+        else:
+            covariance = (self.kernel.forward(self._inputs, self._inputs) * (loadings @ loadings.mT)).sum(0)
         noise = self.log_noise.exp()[self._scales]
         if self.data.errors.any():
             noise = noise + (slope * self.data.errors).square()
@@ -127,7 +129,7 @@ class CoregionalizedModel(TrainableGP):
             # By the chain rule a derivative takes the warp's slope at its value, and so does the Jacobian.
             chain = slope[known.results]
             cross, among = derivative_covariances(
-                self._inputs, self.kernel.inverse_lengthscale, couplings, known
+                self._inputs, self.kernel.inverse_lengthscale, loadings @ loadings.mT, known
             )
             noise = self.log_derivative_noise.exp()[self._scales[known.results]] + known.variances(chain)
             rows = torch.cat([covariance, cross], 1), torch.cat([cross.T, among + noise.diag()], 1)

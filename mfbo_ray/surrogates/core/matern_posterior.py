@@ -66,7 +66,7 @@ class MaternPosterior(GPPosterior):
 
     def mean(self, points: Tensor) -> Tensor:
         if points.requires_grad:
-            return super().mean(points)
+            return _Kernel.apply(points, self.inputs, self.prior) @ self._weights
         return self.prior.covariance(self.prior.embed(points), self.inputs) @ self._weights
 
     def covariance(self, a: Tensor, b: Tensor) -> Tensor:

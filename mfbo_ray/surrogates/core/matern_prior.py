@@ -13,11 +13,13 @@ A row may also be a partial derivative of the process. `derivatives.py` gives th
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.spatial.distance import cdist
 from scipy.special import betaincinv
 from torch import Tensor
 
@@ -177,15 +179,66 @@ class MaternPrior(GPPrior):
 
     def correlations(self) -> Tensor:
         """Return the correlation of each level with the target at one design, leaving out the offsets."""
+        return self._correlations
+
+    @cached_property
+    def _correlations(self) -> Tensor:
         covariances = (self.loadings * self.loadings[:, -1:]).sum((0, 2))
         return covariances / (self.loadings.square().sum((0, 2)) * covariances[-1]).sqrt()
 
     def target_lengthscales(self) -> Tensor:
         """Return the target's lengthscale on each axis, from its terms' weighted by their variances."""
+        return self._target_lengthscales
+
+    @cached_property
+    def _target_lengthscales(self) -> Tensor:
         weights = self.loadings[:, -1].square().sum(1)
         roughness = (weights / weights.sum()) @ self.lengthscales.pow(-2)
         axes = roughness.new_zeros(len(self.domain.categories))
         return axes.scatter_reduce(0, self.domain.axes, roughness, "amax").rsqrt()
+
+
+class _Covariance(torch.autograd.Function):
+    """`matern_covariance`, with its analytic gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, inputs: Tensor, loadings: Tensor) -> Tensor:
+        scaled, own = math.sqrt(2 * _NU) * inputs.numpy(force=True), loadings.numpy(force=True)
+        total, terms = np.zeros((scaled.shape[1],) * 2), []
+        for x, a in zip(scaled, own, strict=True):
+            values = cdist(x, x, "sqeuclidean")
+            slopes = np.sqrt(values)
+            decay = np.exp(-slopes)
+            slopes += 1
+            slopes *= decay
+            values *= decay
+            values *= 1 / 3
+            values += slopes
+            coupling = np.dot(a, a.T, out=decay)
+            slopes *= coupling
+            coupling *= values
+            total += coupling
+            terms.append((x, a, values, slopes))
+        ctx.terms = terms
+        return torch.from_numpy(total)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, Tensor]:
+        weights, by_inputs, by_loadings = grads[0].numpy(), [], []
+        weights = weights + weights.T
+        for x, a, values, slopes in ctx.terms:
+            by_loadings.append((values * weights) @ a)
+            weighted = slopes * weights
+            by_inputs.append((weighted @ x - weighted.sum(1, keepdims=True) * x) * (math.sqrt(2 * _NU) / 3))
+        return tensor(np.array(by_inputs)), tensor(np.array(by_loadings))
+
+
+def matern_covariance(inputs: Tensor, loadings: Tensor) -> Tensor:
+    """Return Σ_q B_q k_q among n points, differentiable in both arguments, for tuning.
+
+    `inputs` (Q, n, D) are their features over each term's lengthscales, and `loadings` is (Q, n, rank).
+    """
+    return _Covariance.apply(inputs, loadings)
 
 
 class FourierPriorPaths:
