@@ -7,6 +7,7 @@ then moves by z times that design's *shift*, cov(f, y) / sd y, and its variance 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,7 @@ from mfbo_ray.acquisition.sampling import MIN_VARIANCE
 from mfbo_ray.surrogates.base import Posterior, PosteriorView, at_level, levels_of
 
 _BLOCK = 64
+_DISTINCT = 0.5  # The share of its variance that a run must keep, to add to others.
 
 
 def posterior_mean_shift(view: PosteriorView, level: int) -> Tensor:
@@ -42,6 +44,23 @@ def resolved_share(belief: Belief, views: Sequence[PosteriorView], level: int, f
         if place >= first and (place, level) not in belief.missing_outputs:
             total = total + weight * posterior_mean_shift(view, level).square() / view.moments()[1]
     return (total / sum(weight for _, weight in weights)).clamp(1e-30, 1)
+
+
+def distinct_runs(belief: Belief, points: Tensor, count: int) -> list[int]:
+    """The rows of up to `count` runs, each of which keeps half its variance given those chosen before it.
+
+    The `points` are tried in their order. Only the first objective is looked at.
+    """
+    posterior = belief.objective.across_levels()
+    covariance = (posterior.covariance(points, points) + posterior.noise(points).diag()).numpy()
+    before = covariance.diagonal().clip(MIN_VARIANCE)
+    left, shifts, rows = before.copy(), np.empty((count, len(points))), list[int]()
+    for row in range(len(points)):
+        if (done := len(rows)) < count and left[row] > _DISTINCT * before[row]:
+            shifts[done] = (covariance[row] - shifts[:done, row] @ shifts[:done]) / np.sqrt(left[row])
+            left -= shifts[done] ** 2
+            rows.append(row)
+    return rows
 
 
 @dataclass(frozen=True)

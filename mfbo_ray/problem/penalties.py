@@ -62,8 +62,11 @@ def describe_set_aside(reasons: Mapping[int, str]) -> str:
 def losses_of(problem: Problem, trials: Sequence[Trial]) -> Array:
     """The problem's `quantities` (trials, ·), with objectives signed so that lower is better, or NaN."""
     names = problem.quantities
-    values = [[given.get(name, np.nan) for name in names] for given in (t.numbers for t in trials)]
-    return np.reshape(values, (len(trials), len(names))) * [problem.sign(name) for name in names]
+    values = [
+        t.gaps[name] if name in t.gaps else t.outputs.get(name, np.nan) for t in trials for name in names
+    ]
+    numbers = [np.nan if type(value) is list else value for value in values]
+    return np.reshape(numbers, (len(trials), len(names))) * [problem.sign(name) for name in names]
 
 
 def _poor_sides(problem: Problem, name: str, cheap: bool) -> set[float]:

@@ -59,6 +59,8 @@ class Dataset:
     gradients: Array | None = None
     #: Contradictions between gradients and values that are known from other trials than these.
     distrusted: frozenset[Contradiction] = frozenset()
+    #: How many rows `take` has left out.
+    dropped: int = 0
 
     @classmethod
     def none(cls, problem: Problem) -> "Dataset":
@@ -70,11 +72,35 @@ class Dataset:
     def __len__(self) -> int:
         return len(self.points)
 
-    def plus(self, trials: Sequence[Trial], points: Sequence[Array]) -> "Dataset":
+    @property
+    def total(self) -> int:
+        """How many results it has been given."""
+        return len(self) + self.dropped
+
+    def since(self, earlier: "Dataset") -> int:
+        """The first of the rows that came after those of an `earlier` state, unless some are dropped."""
+        return max(len(self) - (self.total - earlier.total), 0)
+
+    def take(self, rows: NDArray[np.intp]) -> "Dataset":
+        """A copy with only these rows."""
+        return Dataset(
+            self.problem,
+            self.points[rows],
+            self.values[rows],
+            self.errors[rows],
+            tuple(self.trials[row] for row in rows.tolist()),
+            self.imported[rows],
+            None if self.gradients is None else self.gradients[rows],
+            self.distrusted,
+            self.total - len(rows),
+        )
+
+    def plus(self, trials: Sequence[Trial], points: Sequence[Array] | Array) -> "Dataset":
         """A copy with a row more for each of the trials, which lie at `points`."""
         if not trials:
             return self
-        errors = [[trial.stderr.get(name, 0.0) for name in self.problem.quantities] for trial in trials]
+        names = self.problem.quantities
+        errors = np.transpose([[trial.stderr.get(name, 0.0) for trial in trials] for name in names])
         gradients = None
         if self.gradients is not None:
             gradients = np.concatenate([self.gradients, unit_gradients(self.problem, trials)])
@@ -85,10 +111,11 @@ class Dataset:
             np.concatenate([self.points, points]),
             np.concatenate([self.values, losses_of(self.problem, trials)]),
             np.concatenate([self.errors, errors]),
-            (*self.trials, *trials),
+            self.trials + tuple(trials),
             np.concatenate([self.imported, [trial.origin == ADDED for trial in trials]]),
             gradients,
             self.distrusted,
+            self.dropped,
         )
 
     @cached_property
@@ -106,6 +133,13 @@ class Dataset:
         return (np.isfinite(self.values).sum(1) > 0) & (self.penalties.sum(1) == 0)
 
     @cached_property
+    def tally(self) -> list[list[int]]:
+        """By level: the usable rows, the campaign's own others, and the imported others."""
+        count, kinds = len(self.problem.fidelities), ~self.usable * (1 + self.imported)
+        cells = 3 * self.points[:, -1].clip(0).astype(int) + kinds
+        return np.bincount(cells, minlength=3 * count).reshape(count, 3).tolist()
+
+    @cached_property
     def simulated(self) -> Array:
         """The columns of `values` that are no formula of others, and so say how well the levels agree."""
         problem = self.problem
@@ -118,14 +152,14 @@ class Dataset:
         """(rows, outputs): the real results."""
         return self.usable[:, None] & ~np.isnan(self.values)
 
-    @property
+    @cached_property
     def sufficient(self) -> bool:
         """Whether every output can be modelled."""
         return bool(self.usable.sum() >= 2 and self.given.any(0).all())
 
     def missing_outputs(self) -> list[tuple[int, int]]:
         """Each (output, level) such that the level has results, but none with that output."""
-        if self.given[self.usable].all():
+        if (self.given == self.usable[:, None]).all():
             return []
         levels = self.points[:, -1].astype(int)
         return [
@@ -197,16 +231,28 @@ class Dataset:
         return Observations(tensor(self.points[start:]), labels, 0 * labels)
 
     def best_points(self, count: int, level: int | None = None) -> Array:
-        """The points of the best results at a level, by default the target.
+        """The points of the first of `ranked`. Any that lie outside the bounds are moved onto them."""
+        best, space = self.points[self.ranked(level)[:count]], self.problem.space
+        inside = space.within(best[:, :-1]).any()
+        return best if inside else np.column_stack([space.snap_axes(best[:, :-1]), best[:, -1]])
+
+    def ranked(self, level: int | None = None) -> NDArray[np.intp]:
+        """The usable rows of a level, by default the target, the best first.
 
         Feasible ones come first, and several objectives go by Pareto rank. Those outside the bounds count
-        only if there are no others, and are then moved onto them.
+        only if there are no others.
         """
-        rows = np.flatnonzero(
-            self.usable & (self.at_target if level is None else self.points[:, -1] == level)
-        )
-        space = self.problem.space
-        inside = space.within(self.points[rows, :-1])
+        level = len(self.problem.fidelities) - 1 if level is None else level
+        if level not in self._rankings:
+            self._rankings[level] = self._rank(np.flatnonzero(self.usable & (self.points[:, -1] == level)))
+        return self._rankings[level]
+
+    @cached_property
+    def _rankings(self) -> dict[int, NDArray[np.intp]]:
+        return {}
+
+    def _rank(self, rows: NDArray[np.intp]) -> NDArray[np.intp]:
+        inside = self.problem.space.within(self.points[rows, :-1])
         rows = rows[inside] if inside.any() else rows
         violation = np.zeros(len(rows))
         for name, limit in self.problem.constraints.items():
@@ -217,8 +263,7 @@ class Dataset:
         if losses.shape[1] > 1 and (feasible := violation == 0).any():
             ranks = np.zeros(len(rows))
             ranks[feasible] = moocore.pareto_rank(losses[feasible])
-        best = self.points[rows[np.lexsort((ranks, violation))[:count]]]
-        return best if inside.any() else np.column_stack([space.snap_axes(best[:, :-1]), best[:, -1]])
+        return rows[np.lexsort((ranks, violation))]
 
 
 def _in_same_units(points: Array, values: Array, level: int, target: int) -> bool:

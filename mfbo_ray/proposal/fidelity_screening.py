@@ -47,12 +47,15 @@ _ALIKE, _OPPOSED = 0.01, 0.003
 
 
 class Probation:
-    """Keeps a correlation test for each of the cheap `levels`, and says which are on probation."""
+    """Keeps a correlation test for each of the cheap `levels`, and says which are on probation.
 
-    def __init__(self, history: TrialHistory, levels: list[int]) -> None:
+    `results` gives the finished trials. Pairs count from any region.
+    """
+
+    def __init__(self, history: TrialHistory, levels: list[int], results: Callable[[], Dataset]) -> None:
         self._history = history
         self._tests = {level: CorrelationTest(history, level) for level in levels}
-        self._dataset = Dataset.none(history.problem)
+        self._results = results
 
     @property
     def pairs_needed(self) -> int:
@@ -72,12 +75,6 @@ class Probation:
     def repeat(self, level: int) -> Design | None:
         """A design of the target for a level on probation to run, which gives another pair."""
         return self._tests[level].unpaired()
-
-    def _results(self) -> Dataset:
-        """All finished trials. Pairs count from any region."""
-        new = self._history.finished[len(self._dataset) :]
-        self._dataset = self._dataset.plus(new, [self._history.points[trial.id] for trial in new])
-        return self._dataset
 
 
 def within_allowance(state: RegionState, belief: Belief, levels: list[int]) -> list[int]:
@@ -189,7 +186,7 @@ def may_fill_cheaply(state: RegionState, cheap: int) -> bool:
 
 
 def _target_results(state: RegionState) -> int:
-    return int(np.sum(state.models.dataset.usable & state.models.dataset.at_target))
+    return state.models.dataset.tally[-1][0]
 
 
 class CorrelationTest:

@@ -30,7 +30,6 @@ class GradientPolicy:
     """Follows the gradients that reach a campaign's regions, and adapts the proposals to them."""
 
     def __init__(self, history: TrialHistory, parts: Parts) -> None:
-        self._history = history
         self._effort = parts.acquisition_optimizer
         self._contradictions: frozenset[Contradiction] = frozenset()
         self._warned = False
@@ -71,7 +70,7 @@ class GradientPolicy:
             dataset = state.models.dataset = replace(dataset, distrusted=self._contradictions)
         counts, levels = _derivative_counts(dataset), dataset.points[dataset.usable, -1].clip(0).astype(int)
         steps = int(_STEPS * min((_ROWS / (len(dataset) + min(counts.sum(), MAX_DERIVATIVES))) ** 2, 1))
-        ridged = dataset.problem.constraints and counts.any() and not self._history.hurried
+        ridged = dataset.problem.constraints and counts.any() and not state.pace.hurried
         effort = replace(self._effort, steps=steps) if ridged and steps > _USUAL_STEPS else self._effort
         if self._effort.steps is None:
             state.parts = replace(state.parts, acquisition_optimizer=effort)

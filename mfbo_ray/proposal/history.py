@@ -18,7 +18,6 @@ from mfbo_ray.proposal.cost_model import CostModel
 from mfbo_ray.proposal.feasible_sampling import MOST_LISTED
 from mfbo_ray.proposal.room import Room
 
-_FARM, _RUSH = 16, 4  # Pending trials, and results a second.
 _BLOCK = 2**14  # Trials whose points and keys `restore` works out at once.
 
 
@@ -155,14 +154,6 @@ class TrialHistory:
     def runs_left(self) -> float:
         """Target runs that both the budget and `max_trials` still allow."""
         return min(self.target_runs_left, (self.max_trials or math.inf) - self._launched)
-
-    @property
-    def hurried(self) -> bool:
-        """Whether a farm's results come so fast that a more careful proposal would leave workers idle."""
-        if len(self.pending) < _FARM:
-            return False
-        recent = [trial.seconds for trial in self.finished[-_FARM:] if trial.seconds is not None]
-        return bool(recent) and len(self.pending) > _RUSH * float(np.mean(recent))
 
     def has_run(self, x: Design, level: int) -> bool:
         """Whether the design is finished or pending at the level."""

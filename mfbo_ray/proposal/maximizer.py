@@ -85,7 +85,7 @@ class Maximizer:
         favourite = best[int(settled.objective.mean(tensor(best)).argmin()), :-1] if len(best) else None
         self._box = state.region.box(belief.objective.lengthscales().numpy(), favourite)
         rows = min(len(dataset), MAX_OBSERVATIONS) + len(settled.situation.pending)
-        self.effort = _Effort.of(state.parts.acquisition_optimizer, rows, count, state.history.hurried)
+        self.effort = _Effort.of(state.parts.acquisition_optimizer, rows, count, state.pace.hurried)
         #: The pool under the belief at the start of the batch.
         self.views = self._pool.views(belief.posteriors)
         if self._space.rows is None:
@@ -176,7 +176,7 @@ class Maximizer:
 
     def _parents(self, settled: Belief, dataset: Dataset, fits: list[Array]) -> Array:
         """What to perturb: the best target designs, recent ones with a good mean, minima and `fits`."""
-        recent = dataset.points[dataset.usable][-64:, :-1]
+        recent = settled.situation.finished[-64:, :-1].numpy()
         means = settled.objective.mean(at_level(tensor(recent), settled.target))
         promising = recent[torch.argsort(means)[:4].numpy()]
         best = dataset.best_points(4 if settled.front is None else max(len(settled.front), 4))

@@ -19,6 +19,7 @@ from mfbo_ray.proposal.candidate_pool import CandidatePool, local_minima
 from mfbo_ray.proposal.composition import Composition, Series
 from mfbo_ray.proposal.dataset import Dataset, domain_of
 from mfbo_ray.proposal.failures import failure_labels, failure_model
+from mfbo_ray.proposal.retention import MOST_ROWS, NEWEST, model_rows
 from mfbo_ray.proposal.threads import one_thread
 from mfbo_ray.surrogates import Continuous, Graph
 from mfbo_ray.surrogates.base import Domain, FitError, Observations, Posterior, Surrogate, levels_of, tensor
@@ -29,26 +30,30 @@ from mfbo_ray.surrogates.output_warping import OutputTransform
 
 logger = logging.getLogger(__name__)
 
-#: A refit keeps at most this many observations. A quarter more may be appended before the next.
+#: A refit keeps at most this many observations.
 MAX_OBSERVATIONS = 1000
+_CROWDING = 1.25, 1.5  # The factor by which appended results may exceed that: as a rule, and in a hurry.
 _CROWDED = 400  # Results from which a proposal has too few starts to find other basins by itself.
 _FRONT = 256  # The most target results that a front is drawn from.
 _GROWTH = 1.1  # Refit when all data, or the target's, has grown by this factor.
+_HURRIED_GROWTH = 2  # In a hurry, a refit tunes the hyperparameters only once the data has grown so.
 _SURPRISE = 10.0  # A value this far out, in model units, does not fit the warp in use.
 # With this little data each result moves the hyperparameters, and a fit is brief. So a proposal
-# gives a background fit this many seconds, if it is `patient`. With more data it never waits.
+# gives a background fit this many seconds. With more data it never waits.
 _SMALL, _GRACE = 200, 0.5
 
 
 @dataclass(frozen=True)
 class _Fit:
-    """Posteriors given `dataset`, last refitted when there was only `tuned_on`.
+    """Posteriors given `dataset`, last refitted when there was only `built_on`.
 
+    Their hyperparameters were last tuned when there were `tuned_at` results.
     `fitted` has one for each series of the `composition`, and `outputs` one for each objective and limit.
     """
 
     dataset: Dataset
-    tuned_on: Dataset
+    built_on: Dataset
+    tuned_at: int
     composition: Composition
     fitted: list[Posterior]
     outputs: list[Posterior]
@@ -92,44 +97,76 @@ class ModelManager:
         assert self._fit is not None
         return self._fit.composition.least_squares_designs(self._fit.dataset, self._fit.fitted)
 
-    def update(self, pool: Callable[[], Array] | None = None, patient: bool = True) -> Belief:
-        """The belief given all of `dataset`. A refit projects the candidates that `pool` gives."""
+    def update(self, pool: Callable[[], Array] | None = None, hurried: bool = False) -> Belief:
+        """The belief given all of `dataset`. A refit projects the candidates that `pool` gives.
 
-        def refit() -> Callable[[], _Fit]:
-            return partial(self._refit, self.dataset, self._fit, pool() if pool else None)
+        If `hurried`, it waits for no fit in the background, and most refits keep the hyperparameters.
+        """
+        dataset = self.dataset
 
-        if self._background and self._fit and not self._job and self._due(self._fit):
-            self._job = self._background.submit(refit())
-            if patient and len(self.dataset) <= _SMALL:
+        def refit(tune: bool) -> Callable[[], _Fit]:
+            return partial(self._refit, dataset, self._fit, pool() if pool else None, tune)
+
+        def tunes(fit: _Fit) -> bool:
+            return not hurried or dataset.total >= min(
+                _HURRIED_GROWTH * fit.tuned_at, fit.tuned_at + MOST_ROWS
+            )
+
+        def due(fit: _Fit) -> bool:
+            return self._lacks_room(fit, hurried) or (tunes(fit) and self._has_grown(fit))
+
+        if self._background and self._fit and not self._job and due(self._fit):
+            if tunes(self._fit) or not self._is_flooded(self._fit):
+                self._job = self._background.submit(refit(tunes(self._fit)))
+            if self._job and not hurried and len(dataset) <= _SMALL:
                 with contextlib.suppress(TimeoutError):
                     self._job.exception(_GRACE)
         if self._job and self._job.done():
             job, self._job = self._job, None
             self._fit = job.result()
-        if not self._fit or not self._fits(self._fit) or (not self._background and self._due(self._fit)):
+        if not self._fit or not self._fits(self._fit):
             self._job = None
-            self._fit = refit()()
+            self._fit = refit(True)()
+        elif not self._background and due(self._fit):
+            self._fit = refit(tunes(self._fit))()
+        elif self._is_flooded(self._fit):
+            self._fit = refit(False)()
         self._fit = self._extend(self._fit)
         return self._belief(self._fit).with_incumbent(
             tensor(self.dataset.best_points(_FRONT if len(self.dataset.problem.objectives) > 1 else 16))
         )
 
-    def _due(self, fit: _Fit) -> bool:
-        now, then = self.dataset, fit.tuned_on
-        return (
-            len(now) >= _GROWTH * len(then)
-            or now.at_target.sum() > _GROWTH * then.at_target.sum()
-            or min(len(then), MAX_OBSERVATIONS) + len(now) - len(then) > 1.25 * MAX_OBSERVATIONS
-            or (fit.success is None and not now.usable.all())
-            or _has_many_new_derivatives(now, len(then))
+    def _has_grown(self, fit: _Fit) -> bool:
+        now, then = self.dataset, fit.built_on
+        targets = then.at_target.sum()
+        return bool(
+            now.total >= _GROWTH * then.total
+            or targets + now.at_target[now.since(then) :].sum() > _GROWTH * targets
         )
+
+    def _lacks_room(self, fit: _Fit, hurried: bool) -> bool:
+        """Whether the posteriors must be built anew, to stay small or to hold a new kind of result."""
+        now, then = self.dataset, fit.built_on
+        return (
+            self._rows(fit) > _CROWDING[hurried] * MAX_OBSERVATIONS
+            or (fit.success is None and not now.usable.all())
+            or _has_many_new_derivatives(now, now.since(then))
+        )
+
+    def _is_flooded(self, fit: _Fit) -> bool:
+        """Whether so many results have come that appending them would take longer than a refit."""
+        return self._rows(fit) > MAX_OBSERVATIONS + NEWEST
+
+    def _rows(self, fit: _Fit) -> int:
+        return min(len(fit.built_on), MAX_OBSERVATIONS) + self.dataset.total - fit.built_on.total
 
     def _fits(self, fit: _Fit) -> bool:
         """Whether the new results can be appended to the posteriors as they are."""
-        seen = len(fit.dataset)
+        seen = self.dataset.since(fit.dataset)
         if fit.dataset is self.dataset:
             return True
-        if not np.array_equal(self.dataset.usable[:seen], fit.dataset.usable):
+        thinned = self.dataset.dropped != fit.dataset.dropped
+        if not thinned and not np.array_equal(self.dataset.usable[:seen], fit.dataset.usable):
             return False
         if self.dataset.contradictions - fit.dataset.contradictions:
             return False
@@ -141,30 +178,40 @@ class ModelManager:
         return True
 
     def _extend(self, fit: _Fit) -> _Fit:
-        dataset, seen, success = self.dataset, len(fit.dataset), fit.success
+        dataset, seen, success = self.dataset, self.dataset.since(fit.dataset), fit.success
         if len(dataset) == seen:
             return fit
         if success is not None:
             success = replace(success, posterior=success.posterior.observe(dataset.successes(seen)))
         new = self._observations(fit.composition, dataset, seen)
         fitted = [posterior.observe(data) for posterior, data in zip(fit.fitted, new, strict=True)]
-        outputs = fit.composition.outputs(fit.tuned_on, self._domain, fitted)
+        outputs = fit.composition.outputs(fit.built_on, self._domain, fitted)
         return replace(fit, dataset=dataset, fitted=fitted, outputs=outputs, success=success)
 
-    def _refit(self, dataset: Dataset, old: _Fit | None, pool: Array | None) -> _Fit:
+    def _refit(self, dataset: Dataset, old: _Fit | None, pool: Array | None, tune: bool) -> _Fit:
         with one_thread():
             composition = Composition.of(dataset)
             previous = dict(zip(old.composition.series, old.fitted, strict=True)) if old else {}
             pairs = zip(composition.series, self._observations(composition, dataset), strict=True)
-            fitted = [self._fit_series(dataset, series, data, previous.get(series)) for series, data in pairs]
+            fitted = [self._fit_series(dataset, each, data, previous.get(each), tune) for each, data in pairs]
             outputs = composition.outputs(dataset, self._domain, fitted)
-            success = None if dataset.usable.all() else self._fit_failures(dataset, old)
-            fit = _Fit(dataset, dataset, composition, fitted, outputs, success)
+            success = None if dataset.usable.all() else self._fit_failures(dataset, old, tune)
+            fit = _Fit(
+                dataset,
+                dataset,
+                old.tuned_at if old and not tune else dataset.total,
+                composition,
+                fitted,
+                outputs,
+                success,
+            )
             if pool is None:
                 return fit
             belief, space = self._belief(fit), dataset.problem.space
             candidates = CandidatePool(space, pool, self._domain.target, belief.posteriors)
-            if len(points := dataset.points[dataset.usable]) >= _CROWDED:
+            if old and old.candidates and not tune:
+                candidates.local_minima = old.candidates.local_minima
+            elif len(points := dataset.points[dataset.usable]) >= _CROWDED:
                 sample = np.concatenate(
                     [dataset.best_points(64), points[:: len(points) // MAX_OBSERVATIONS or 1]]
                 )
@@ -175,27 +222,34 @@ class ModelManager:
         return composition.observations(dataset, start, self._surrogate.moderates and not self._transform)
 
     def _fit_series(
-        self, dataset: Dataset, series: Series, data: Observations, previous: Posterior | None
+        self, dataset: Dataset, series: Series, data: Observations, previous: Posterior | None, tune: bool
     ) -> Posterior:
         problem, name, whole = dataset.problem, series.name, series.component is None
         domain = dataset.domain(series.column, None if whole else data)
+        given = dataset.given[:, series.column]
+        held = np.isin(np.flatnonzero(given), model_rows(dataset, given, MAX_OBSERVATIONS))
+
+        def fit(data: Observations) -> Posterior:
+            posterior = _fit_safely(self._surrogate, data[held], domain, previous, name, tune)
+            return posterior.pooled(data[~held]) if problem.noisy and not held.all() else posterior
+
         if not (self._transform and whole and name in problem.outputs):
-            return _fit_safely(self._surrogate, data, domain, previous, name)
+            return fit(data)
         first: OutputTransform = (
             GaussianCopula(data, domain)
             if name in problem.objectives
             else Bilog.of(data, tensor(problem.constraints[name].bounds))
         )
-        posterior = copy.copy(_fit_safely(self._surrogate, data.transformed(first), domain, previous, name))
+        posterior = copy.copy(fit(data.transformed(first)))
         vars(posterior)["warp"] = replace(posterior.warp, first=first)
         return posterior
 
-    def _fit_failures(self, dataset: Dataset, old: _Fit | None) -> FailureModel:
+    def _fit_failures(self, dataset: Dataset, old: _Fit | None, tune: bool) -> FailureModel:
         domain, labels = replace(self._domain, labels=True), failure_labels(dataset)
         labels = labels[choose_subset(labels, MAX_OBSERVATIONS)]
         previous = old.success.posterior if old and old.success else None
         posterior = _fit_safely(
-            Continuous() if domain.ranged else Graph(), labels, domain, previous, "success"
+            Continuous() if domain.ranged else Graph(), labels, domain, previous, "success", tune
         )
         return failure_model(posterior, labels)
 
@@ -241,13 +295,18 @@ def _reference(problem: Problem, objectives: list[Posterior], target: int) -> Te
 
 
 def _fit_safely(
-    surrogate: Surrogate, data: Observations, domain: Domain, previous: Posterior | None, name: str
+    surrogate: Surrogate,
+    data: Observations,
+    domain: Domain,
+    previous: Posterior | None,
+    name: str,
+    tune: bool,
 ) -> Posterior:
     if len(data) > 2 and not domain.labels and data.values.min() == data.values.max():
         logger.warning("Every value of %r so far is the same, so its model is untuned and explores.", name)
-    data = data[choose_subset(data, MAX_OBSERVATIONS)]
     try:
-        return surrogate.fit(data, domain, previous)
+        if tune or previous is None:
+            return surrogate.fit(data, domain, previous)
     except Exception as error:  # A user's surrogate may raise anything.
         logger.warning(
             "Fitting the model of %r failed (%r). It keeps its earlier hyperparameters.", name, error

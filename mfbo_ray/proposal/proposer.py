@@ -13,6 +13,7 @@ import numpy as np
 
 from mfbo_ray.problem.penalties import describe_set_aside, reasons_of
 from mfbo_ray.problem.space import Design
+from mfbo_ray.proposal.dataset import Dataset
 from mfbo_ray.proposal.fidelity_screening import (
     Probation,
     is_overdue,
@@ -26,7 +27,9 @@ from mfbo_ray.proposal.fidelity_screening import (
 from mfbo_ray.proposal.gradient_policy import GradientPolicy
 from mfbo_ray.proposal.history import TrialHistory
 from mfbo_ray.proposal.initial_design import InitialDesign, Sizes, design_seed
+from mfbo_ray.proposal.pace import Pace
 from mfbo_ray.proposal.region_state import RegionState
+from mfbo_ray.proposal.retention import thinned
 from mfbo_ray.proposal.search import ResolvedStrategy
 from mfbo_ray.proposal.selector import Selection, Selector
 from mfbo_ray.surrogates.base import tensor
@@ -84,7 +87,8 @@ class Proposer:
         self._single_fidelity = strategy.surrogate.single_fidelity()
         offered = strategy.search.allows_probation and self._single_fidelity is not None
         screened = offered and strategy.fidelity.screens_levels and initial is None
-        self._probation = Probation(history, self._levels[:-1] if screened else [])
+        self._dataset = Dataset.none(history.problem)
+        self._probation = Probation(history, self._levels[:-1] if screened else [], self._results)
         self._gradients = GradientPolicy(history, strategy)
         self._initial_sizes(self._levels)  # Wrong ones are refused now.
         self._set_aside: set[int] = set()
@@ -100,7 +104,9 @@ class Proposer:
     def propose(self, count: int) -> Iterator[Proposal]:
         """Up to `count` proposals. The caller records each in the history before taking the next."""
         rng = np.random.default_rng([self._seed, 0, len(self.history.trials)])
-        states = self._live_states()
+        states, pace = self._live_states(), Pace.of(self.history, count)
+        for state in [*states, *self._target_states.values()]:
+            state.pace = pace
         self._tell_of_penalties(states)
         self._gradients.update([*states, *self._target_states.values()])
         selectors: list[Selector] = []
@@ -134,12 +140,18 @@ class Proposer:
                 return
             yield proposal
 
+    def _results(self) -> Dataset:
+        """The finished trials of all regions."""
+        if new := self.history.finished[self._dataset.total :]:
+            self._dataset = thinned(self._dataset.plus(new, self.history.points[[trial.id for trial in new]]))
+        return self._dataset
+
     def _live_states(self) -> list[RegionState]:
         known, self._states = self._states, {}
         for region in self.regions.live:
             seed = design_seed(self._seed, region.design)
             self._states[region.name] = known.get(region.name) or RegionState(
-                region, self.history, self.strategy, seed, self._background
+                region, self.history, self.strategy, seed, self._background, self._results()
             )
         self._target_states = {n: state for n, state in self._target_states.items() if n in self._states}
         return list(self._states.values())
@@ -158,7 +170,7 @@ class Proposer:
             assert self._single_fidelity is not None
             parts = replace(self.strategy, surrogate=self._single_fidelity)
             self._target_states[name] = RegionState(
-                state.region, self.history, parts, [self._seed, 0], self._background
+                state.region, self.history, parts, [self._seed, 0], self._background, self._results()
             )
         return self._target_states[name]
 

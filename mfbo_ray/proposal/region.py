@@ -1,6 +1,6 @@
 """Regions: the parts of the design space in which a search proposes, each with a model of its own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,6 +60,10 @@ class Region:
     def sees(self, trial: Trial) -> bool:
         """Whether the trial belongs in this region's model."""
         return True
+
+    def sees_each(self, trials: Sequence[Trial], points: Array) -> NDArray[np.bool_]:
+        """`sees` for many trials, which lie at `points`."""
+        return np.fromiter(map(self.sees, trials), bool, len(trials))
 
     def box(self, lengthscales: Array, favourite: Array | None) -> Box:
         """Its bounds, given the model's lengthscales and the finished target design it rates best."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,22 @@ from mfbo_ray.proposal.dataset import Dataset
 from mfbo_ray.proposal.history import TrialHistory
 from mfbo_ray.proposal.initial_design import SobolDesign
 from mfbo_ray.proposal.model_manager import ModelManager
+from mfbo_ray.proposal.pace import Pace
 from mfbo_ray.proposal.parts import Parts
 from mfbo_ray.proposal.region import Region
+from mfbo_ray.proposal.retention import thinned
 from mfbo_ray.surrogates.base import tensor
 
 #: The model holds at most this many pending trials: the newest of the target and of the rest, in turn.
 MOST_PENDING = 256
+_CHUNK = 4096
 
 
 class RegionState:
-    """One region with its initial design, its dataset and models, and the notes that its parts keep."""
+    """One region with its initial design, its dataset and models, and the notes that its parts keep.
+
+    `earlier` holds the campaign's results so far, thinned, which saves a new region from reading them all.
+    """
 
     def __init__(
         self,
@@ -31,6 +38,7 @@ class RegionState:
         parts: Parts,
         seed: Sequence[int],
         background: Executor | None,
+        earlier: Dataset | None = None,
     ) -> None:
         self.region = region
         self.history = history
@@ -42,24 +50,31 @@ class RegionState:
             background,
             region.transforms_outputs,
         )
+        self.pace = Pace()
         self.memory: dict[Any, Any] = {}
         self._read = 0
         self._counted = 0
-        self._counts = [0] * len(history.levels)
+        self._counts = np.zeros(len(history.levels), dtype=int)
+        if earlier is not None:
+            self._learn(earlier.trials)
+            self._read = earlier.total
 
-    def counts(self) -> list[int]:
-        """How many trials it has had at each level."""
-        for trial in self.history.trials[self._counted :]:
-            if trial.status != "discarded" and self.region.sees(trial):
-                self._counts[max(self.history.problem.level(trial.fidelity), 0)] += 1
-        self._counted = len(self.history.trials)
-        return self._counts
+    def counts(self, enough: Sequence[int] | None = None) -> list[int]:
+        """How many trials it has had at each level. It may stop counting once each level has `enough`."""
+        history = self.history
+        while (enough is None or (self._counts < enough).any()) and self._counted < len(history.trials):
+            chunk = slice(self._counted, self._counted + _CHUNK)
+            new, points = history.trials[chunk], history.points[chunk]
+            seen = self.region.sees_each(new, points) & [trial.status != "discarded" for trial in new]
+            self._counts += np.bincount(points[seen, -1].clip(0).astype(int), minlength=len(self._counts))
+            self._counted += len(new)
+        return self._counts.tolist()
 
     def dataset(self) -> Dataset:
         """The finished trials that its models learn from, brought up to date."""
-        new = [trial for trial in self.history.finished[self._read :] if self._is_modelled(trial)]
-        self._read = len(self.history.finished)
-        self.models.dataset = self.models.dataset.plus(new, [self.history.points[t.id] for t in new])
+        if new := self.history.finished[self._read :]:
+            self._learn(new)
+            self._read += len(new)
         return self.models.dataset
 
     def lacking(self, sizes: list[int]) -> list[int]:
@@ -68,14 +83,11 @@ class RegionState:
         Failed runs do not count towards it. Imported ones are all made up for. Of the campaign's own, as many
         are as the design is large, once their level has shown that it can give a result.
         """
-        counts, dataset = self.counts(), self.dataset()
-        failed, levels = ~dataset.usable, dataset.points[:, -1].clip(0).astype(int)
-        own, imported = (
-            np.bincount(levels[failed & (dataset.imported == kind)], minlength=len(sizes))
-            for kind in (False, True)
-        )
-        works = np.bincount(levels[~failed], minlength=len(sizes)) > 0
-        return np.maximum(sizes + imported + works * np.minimum(own, sizes) - counts, 0).tolist()
+        needed = [
+            size + imported + bool(usable) * min(own, size)
+            for size, (usable, own, imported) in zip(sizes, self.dataset().tally, strict=True)
+        ]
+        return [max(need - count, 0) for need, count in zip(needed, self.counts(needed), strict=True)]
 
     @property
     def ready(self) -> bool:
@@ -84,8 +96,7 @@ class RegionState:
 
     def pending(self) -> Array:
         """The points (n, d + 1) of the running trials that its models take into account."""
-        points = [self.history.points[t.id] for t in self.history.pending.values() if self._is_modelled(t)]
-        rows = np.reshape(points, (-1, self.history.problem.space.dimension + 1))
+        rows = self._modelled(list(self.history.pending.values()))[1]
         at_target = rows[::-1, -1] == self.history.target
         ages = np.where(at_target, at_target.cumsum(), (~at_target).cumsum())[::-1]
         return rows[np.sort(np.argsort(ages, kind="stable")[:MOST_PENDING])]
@@ -93,11 +104,18 @@ class RegionState:
     def progress(self) -> CampaignProgress:
         """Where the campaign stands for this region, as yet without candidates."""
         dataset, history = self.dataset(), self.history
-        finished, pending = tensor(dataset.points[dataset.usable]), tensor(self.pending())
+        finished, pending = tensor(dataset.points.compress(dataset.usable, 0)), tensor(self.pending())
         return CampaignProgress(
             finished[:0, :-1], finished, pending, history.chosen, history.runs_left, self.memory
         )
 
-    def _is_modelled(self, trial: Trial) -> bool:
-        cheap = trial.fidelity != self.history.problem.target.name
-        return self.region.sees(trial) and (self.parts.surrogate.multi_fidelity or not cheap)
+    def _learn(self, trials: Sequence[Trial]) -> None:
+        self.models.dataset = thinned(self.models.dataset.plus(*self._modelled(trials)))
+
+    def _modelled(self, trials: Sequence[Trial]) -> tuple[list[Trial], Array]:
+        """Those of the trials that its models take into account, and their points."""
+        if not self.parts.surrogate.multi_fidelity:
+            trials = [trial for trial in trials if trial.fidelity == self.history.problem.target.name]
+        points = self.history.points[[trial.id for trial in trials]]
+        seen = self.region.sees_each(trials, points)
+        return list(compress(trials, seen)), points[seen]

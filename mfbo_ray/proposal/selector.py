@@ -1,7 +1,8 @@
 """Selecting the next designs of one region, from one update of its models."""
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from torch import Tensor
 from mfbo_ray.acquisition.base import Acquisition, Score
 from mfbo_ray.acquisition.belief import Belief
 from mfbo_ray.acquisition.expected_improvement import ExpectedImprovement
-from mfbo_ray.acquisition.fantasy import resolved_share
+from mfbo_ray.acquisition.fantasy import distinct_runs, resolved_share
 from mfbo_ray.acquisition.multi_objective import improvement_for
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.variables import Array
@@ -25,6 +26,7 @@ from mfbo_ray.surrogates.base import PosteriorView, tensor
 
 _BLOCK = 16  # Independent draws need earlier selections only for the fidelity, and take them in blocks.
 _SHORTLIST = 96  # Candidates on which a cost-weighted rule compares the levels.
+_RESERVES = 3  # A block is chosen from this many times as many of the best designs.
 _WIDENING = 3  # An exploring run takes the objective for this many times as uncertain as the model does.
 _LAST_RUNS = 2  # Target runs at the end that go by EI, under a score that only seeks knowledge.
 
@@ -85,11 +87,13 @@ class AcquisitionSelector(Selector):
             units = uniform_candidates(space, box, parts.acquisition_optimizer.candidates, rng)
             return space.snap(state.region.place(units))
 
-        super().__init__(state, state.models.update(new_pool, patient=not state.history.hurried), rng)
+        super().__init__(state, state.models.update(new_pool, state.pace.hurried), rng)
         self._maximizer = Maximizer(state, self.settled, self._scored, count, rng)
         self._update_progress(designs=self._maximizer.designs)
         self._selected = 0
         self._unconditioned: list[Array] = []
+        #: What is left of each block, by the level that it explores or else None, and the open levels.
+        self._blocks: dict[tuple[int | None, ...], Iterator[Selection]] = {}
         self._independent = parts.acquisition.independent and count > 2 * _BLOCK
         self._scores = [
             (each, each.batch(self._scored, count, rng)) for each in parts.acquisition.nominators()
@@ -97,6 +101,10 @@ class AcquisitionSelector(Selector):
 
     def select(self, levels: list[int]) -> Selection | None:
         acquisition, runs_left = self.state.parts.acquisition, self.state.history.runs_left
+        if runs_left >= _LAST_RUNS + 1 and (selection := self._from_block(None, levels)):
+            return selection
+        if not self._independent:
+            self._condition()
         self._update_progress(runs_left=runs_left)
         scores = self._scores
         # A front consists of target runs, so one that is forced on a cost-weighted rule should add to it.
@@ -118,7 +126,11 @@ class AcquisitionSelector(Selector):
 
     def explore(self, level: int, levels: list[int]) -> Selection | None:
         """By EI under wider deviations, times the share of the variance that the run would remove."""
-        belief, ei = self.belief, ExpectedImprovement()
+        if selection := self._from_block(level, levels):
+            return selection
+        if not self._independent:
+            self._condition()
+        belief, ei, block = self.belief, ExpectedImprovement(), self.state.pace.exploring_block
         plain = ei.score(belief, self._rng)
 
         def bold(views: Sequence[PosteriorView]) -> Tensor:
@@ -127,17 +139,21 @@ class AcquisitionSelector(Selector):
         def score(views: Sequence[PosteriorView]) -> Tensor:
             return bold(views) + resolved_share(belief, views, level).log()
 
-        if (first := self._maximizer.rank(ei, bold, belief, _SHORTLIST)) is None:
+        if (first := self._maximizer.rank(ei, bold, belief, max(_SHORTLIST, 2 * block))) is None:
             return None
         ranking = replace(
             first, scores=evaluate(score, belief, first.units), score=score, level=level
         ).sorted()
-        self._selected += 1
-        return self._first_open([ranking], levels, plain)
+        return self._first_open([ranking], levels, plain, block, level)
 
     def add_pending(self, unit: Array, level: int) -> None:
         self._unconditioned.append(np.append(unit, level))
-        if len(self._unconditioned) == (_BLOCK if self._independent else 1):
+        if len(self._unconditioned) >= max(_BLOCK * self._independent, self.state.pace.exploring_block):
+            self._condition()
+
+    def _condition(self) -> None:
+        """Bring the belief up to date with the runs that have been proposed."""
+        if self._unconditioned:
             points = tensor(np.array(self._unconditioned))
             self.belief = self.state.parts.batch.pend(self.belief, points)
             self._update_progress(pending=torch.cat([self.belief.situation.pending, points]))
@@ -169,22 +185,45 @@ class AcquisitionSelector(Selector):
         rankings = self._by_level(first, levels) if by_level else [first]
         if self._selected < maximizer.effort.refined and acquisition.differentiable:
             rankings[:2] = [maximizer.refine(ranking, self._scored) for ranking in rankings[:2]]
-        return self._first_open(rankings, levels, own)
+        # A posterior draw has one best design, and so has each member of a portfolio.
+        single = acquisition.posterior_draw or len(self._scores) > 1
+        return self._first_open(rankings, levels, own, 1 if single else self.state.pace.block)
 
-    def _first_open(self, rankings: list[Ranking], levels: list[int], score: Score) -> Selection | None:
-        """The best design of any ranking that may run."""
+    def _from_block(self, explored: int | None, levels: list[int]) -> Selection | None:
+        return next(self._blocks.get((explored, *levels), iter(())), None)
+
+    def _first_open(
+        self,
+        rankings: list[Ranking],
+        levels: list[int],
+        score: Score,
+        block: int,
+        explored: int | None = None,
+    ) -> Selection | None:
+        """The best design of any ranking that may run. The rest of its `block` is kept for later calls."""
+        runs = _in_order(rankings)
+        first = next(self._open(runs, levels, score), None)
+        if first and block > 1:
+            runs_after = list(itertools.islice(runs, _RESERVES * block))
+            points = [_point(first.unit, first.level, levels)]
+            points += [_point(ranking.units[place], ranking.level, levels) for ranking, place in runs_after]
+            apart = distinct_runs(self.belief, tensor(np.array(points)), block)
+            rest = (runs_after[row - 1] for row in apart[1:])
+            self._blocks[explored, *levels] = self._open(rest, levels, score)
+        return first
+
+    def _open(
+        self, runs: Iterator[tuple[Ranking, int]], levels: list[int], score: Score
+    ) -> Iterator[Selection]:
+        """Those of the ranked designs that may run when their turn comes."""
         history = self.state.history
-        owners = np.concatenate([np.full(len(r.scores), number) for number, r in enumerate(rankings)])
-        places = np.concatenate([np.arange(len(ranking.scores)) for ranking in rankings])
-        for flat in np.argsort(-np.concatenate([ranking.scores for ranking in rankings]), kind="stable"):
-            ranking, place = rankings[owners[flat]], places[flat]
+        for ranking, place in runs:
             x = history.problem.space.decode(ranking.units[place])
             open_levels = history.open_levels(x, levels)
             if open_levels and ranking.level in (None, *open_levels):
-                return Selection(x, ranking.units[place].copy(), open_levels, score, ranking.level)
-            if not open_levels and ranking.rows[place] >= 0:
+                yield Selection(x, ranking.units[place].copy(), open_levels, score, ranking.level)
+            elif not open_levels and ranking.rows[place] >= 0:
                 self._maximizer.close(ranking.rows[place])
-        return None
 
     def _by_level(self, first: Ranking, levels: list[int]) -> list[Ranking]:
         """A ranking for each level, the best first. Of many levels, a few designs pick three cheap ones."""
@@ -198,6 +237,18 @@ class AcquisitionSelector(Selector):
             for t in levels
         ]
         return sorted((ranking.sorted() for ranking in rankings), key=lambda ranking: -ranking.scores[0])
+
+
+def _in_order(rankings: list[Ranking]) -> Iterator[tuple[Ranking, int]]:
+    """The designs of all the rankings, the best first, each as its ranking and its place there."""
+    owners = np.concatenate([np.full(len(r.scores), number) for number, r in enumerate(rankings)])
+    places = np.concatenate([np.arange(len(ranking.scores)) for ranking in rankings])
+    for flat in np.argsort(-np.concatenate([ranking.scores for ranking in rankings]), kind="stable"):
+        yield rankings[owners[flat]], places[flat]
+
+
+def _point(unit: Array, level: int | None, levels: list[int]) -> Array:
+    return np.append(unit, levels[-1] if level is None else level)
 
 
 class _Widened(PosteriorView):

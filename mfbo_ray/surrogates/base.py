@@ -227,6 +227,13 @@ class Posterior(ABC):
         values, slope = self.warp.apply(data.values, levels_of(data.points))
         return self.extend(data.points, values, (slope * data.errors).square())
 
+    def pooled(self, data: Observations) -> "Posterior":
+        """Return a posterior of the same size that has also learned from `data`, if the model can do that.
+
+        They are noisy results, in the output's own units, for which it has no room.
+        """
+        return self
+
     def mean(self, points: Tensor) -> Tensor:
         """Return the mean (m) of the output at `points`."""
         return self.moments(points)[0]

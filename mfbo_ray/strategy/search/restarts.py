@@ -12,7 +12,9 @@ A resumed campaign starts with nothing closed. Its models find the basins settle
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -61,6 +63,9 @@ class Remainder(Region):
     def sees(self, trial: Trial) -> bool:
         return not self.closed or not self.excludes(self.problem.space.encode(trial.x))
 
+    def sees_each(self, trials: Sequence[Trial], points: Array) -> NDArray[np.bool_]:
+        return ~self.excludes(points[:, :-1]) if self.closed else np.ones(len(trials), dtype=bool)
+
     def box(self, lengthscales: Array, favourite: Array | None) -> Box:
         whole = super().box(lengthscales, favourite)
         return Box(whole.low, whole.high, excludes=self.excludes) if self.closed else whole
@@ -102,7 +107,7 @@ class RestartingSelector(AcquisitionSelector):
         final = max(least, _FINAL * history.budget / history.costs.typical(history.target))
         if region.closed and (selection is None or history.runs_left < final + 1):
             region.regions.end()
-        elif selection and not history.hurried and not self._awaits_first_result(region):
+        elif selection and not self.state.pace.hurried and not self._awaits_first_result(region):
             affordable = region.closed or history.runs_left > final + max(2 * least, final)
             if affordable and (basin := self._settled(selection, region.closed)):
                 if not region.closed and self._looks_additive():
@@ -118,7 +123,7 @@ class RestartingSelector(AcquisitionSelector):
         """
         if not region.closed or not self.state.history.pending:
             return False
-        return all(trial.origin != region.name for trial in self.state.models.dataset.trials)
+        return all(trial.origin != region.name for trial in reversed(self.state.models.dataset.trials))
 
     def _looks_additive(self) -> bool:
         dataset, surrogate = self.state.models.dataset, self.state.parts.surrogate
@@ -132,9 +137,13 @@ class RestartingSelector(AcquisitionSelector):
     def _settled(self, selection: Selection, closed: tuple[Basin, ...]) -> Basin | None:
         """The incumbent's basin, if its last runs gained little and the next is expected to gain little."""
         belief, dataset = self.belief, self.state.models.dataset
-        rows = np.flatnonzero(dataset.usable & dataset.at_target).tolist()
-        searched = sum(dataset.trials[row].origin != self.state.region.design for row in rows)
-        if belief.incumbent is None or belief.incumbent_x is None or searched < _STALL:
+        rows = np.flatnonzero(dataset.usable & dataset.at_target)
+        searched = (row for row in rows if dataset.trials[row].origin != self.state.region.design)
+        if (
+            belief.incumbent is None
+            or belief.incumbent_x is None
+            or len([*islice(searched, _STALL)]) < _STALL
+        ):
             return None
         improvement = ExpectedImprovement().score(belief, self._rng)
         gains = tensor([0, _SMALL, math.exp(evaluate(improvement, belief, selection.unit[None])[0])])
@@ -144,7 +153,7 @@ class RestartingSelector(AcquisitionSelector):
         small = loss - better + _SHARE * max([0, *(loss - basin.loss for basin in closed)])
         if loss - expected > small:
             return None
-        earlier = [row for row in rows[:-2] if dataset.problem.feasible(dataset.trials[row].numbers)]
-        if dataset.values[earlier, 0].min(initial=math.inf) - loss > _STALL * small:
+        near = rows[:-2][dataset.values[rows[:-2], 0] - loss <= _STALL * small]
+        if not any(dataset.problem.feasible(dataset.trials[row].numbers) for row in near):
             return None
         return Basin(belief.incumbent_x[0].numpy(), _RADIUS * belief.objective.lengthscales().numpy(), loss)

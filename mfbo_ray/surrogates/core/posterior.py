@@ -16,12 +16,23 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from mfbo_ray.surrogates.base import Domain, Paths, Posterior, PosteriorView, at_level, levels_of, tensor
+from mfbo_ray.surrogates.base import (
+    Domain,
+    Observations,
+    Paths,
+    Posterior,
+    PosteriorView,
+    at_level,
+    levels_of,
+    tensor,
+)
 from mfbo_ray.surrogates.core.cholesky import IncrementalCholesky, cholesky
+from mfbo_ray.surrogates.core.subset_of_data import nearest
 from mfbo_ray.surrogates.output_warping import Warp
 
 _LEAST_VARIANCE = 1e-14  # Below this, a difference of variances is rounding error.
 _ANCHORS, _FREQUENCIES = 256, 128
+_POOLED = 10_000  # The most results that are pooled into a posterior's rows.
 
 
 class GPPrior(ABC):
@@ -147,6 +158,36 @@ class GPPosterior(Posterior):
             noises=torch.cat([self.noises, noises]),
             update_ids=torch.cat([self.update_ids, torch.full((len(noises),), secrets.randbits(62))]),
         )
+
+    def pooled(self, data: Observations) -> Posterior:
+        """Each result joins the nearest row of its level, whose value becomes a weighted mean of them all.
+
+        It is first moved there along the posterior mean. What its residuals vary by, beyond their noise, is
+        taken for the error of that move, which no averaging removes.
+        """
+        if len(self.noises) != len(self.points):  # Derivatives are among its rows.
+            return self
+        data = data[torch.isin(levels_of(data.points), levels_of(self.points))][-_POOLED:]
+        data, levels = data.transformed(self.warp), levels_of(data.points)
+        features = self.prior.domain.features
+        unit = self.lengthscales().clamp_max(2)[self.prior.domain.axes]
+        residuals = data.values - torch.cat([self.mean(block) for block in data.points.split(1024)])
+        noises, owners = self.noise(data.points) + data.errors.square(), torch.zeros_like(levels)
+        misfit = torch.zeros_like(self.noises)
+        for level in levels.unique():
+            own, rows = levels == level, (levels_of(self.points) == level).nonzero()[:, 0]
+            ends = ((features(points) / unit).numpy() for points in (data.points[own], self.points[rows]))
+            owners[own] = rows[nearest(*ends)[1]]
+            misfit[rows] = (residuals[own].square() - noises[own]).mean().clamp_min(0)
+        weights = 1 / (noises + misfit[owners])
+        total, shift = (torch.bincount(owners, w, len(misfit)) for w in (weights, weights * residuals))
+        # The precision of what each row gains, and then the two as one observation.
+        gained, fitted = total / (1 + total * misfit), self.mean(self.points)
+        values = self.factor.rows() @ self.whitened + self.prior.moments(self.inputs)[0]
+        noise = 1 / (1 / self.noises + gained)
+        values = noise * (values / self.noises + gained * (fitted + shift / total.clamp_min(1e-300)))
+        empty = self.without_data(self.prior, self.warp, self.hyperparameters)
+        return empty._conditioned(self.points, self.inputs, values, noise)
 
     def paths(self, count: int, rng: np.random.Generator) -> Paths:
         return AnchorPaths(self, count, rng)

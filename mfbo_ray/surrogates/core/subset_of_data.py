@@ -2,40 +2,61 @@
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from mfbo_ray.surrogates.base import Observations, levels_of
+from mfbo_ray.problem.variables import Array
+from mfbo_ray.surrogates.base import Observations
+
+Rows = NDArray[np.intp]
 
 
 def choose_subset(data: Observations, size: int) -> Tensor:
-    """Return the row indices, in order, of at most `size` observations.
-
-    The target comes first, with up to half of the rows, and more if the cheap levels leave any. Within a
-    level, half go to the results that matter now: the best at the target, and elsewhere the nearest to
-    those, whatever their own values. The other half cover the space, by farthest-point sampling.
-    """
+    """Return the row indices, in order, of at most `size` observations, of which the lowest are the best."""
     if len(data) <= size:
         return torch.arange(len(data))
-    x, values, levels = data.points[:, :-1].numpy(), data.values.numpy(), levels_of(data.points).numpy()
-    levels = levels.clip(-1)
-    groups = [np.flatnonzero(levels == level) for level in np.unique(levels)[::-1]]
-    cheap = sum(map(len, groups[1:]))
-    top = groups[0][np.argsort(values[groups[0]], kind="stable")]
-    share = min(len(top), max(size // 2, size - cheap))
-    kept = [_focus_and_cover(x, top, share)]
-    best_designs = torch.from_numpy(x[top[: max(share // 2, 1)]])
+    ranked = np.argsort(data.values.numpy(), kind="stable")
+    return torch.from_numpy(choose_rows(data.points.numpy(), ranked, size))
+
+
+def choose_rows(points: Array, ranked: Rows, size: int, promising: Rows | None = None) -> Rows:
+    """Return at most `size` of the `ranked` rows of `points`, in order. At each level, the best come first.
+
+    The target has up to half of the rows, and more if the cheap levels leave any. Within a level, half go to
+    the results that matter now: the best at the target, and elsewhere the nearest to those, whatever their
+    own values, in turn with the `promising` ones. The other half cover the space, by farthest-point sampling.
+    """
+    if len(ranked) <= size:
+        return np.sort(ranked)
+    x, levels = points[:, :-1], points[:, -1].clip(-1)
+    top, *groups = (ranked[levels[ranked] == level] for level in np.unique(levels[ranked])[::-1])
+    share = min(len(top), max(size // 2, size - sum(map(len, groups))))
+    kept, best_designs = [_focus_and_cover(x, top, share)], x[top[: max(share // 2, 1)]]
     left = size - share
-    for done, rows in enumerate(sorted(groups[1:], key=len)):
-        share = min(len(rows), left // (len(groups) - 1 - done))
-        gaps = torch.cat(
-            [torch.cdist(b, best_designs).amin(1) for b in torch.from_numpy(x[rows]).split(2048)]
-        )
-        kept.append(_focus_and_cover(x, rows[np.argsort(gaps.numpy(), kind="stable")], share))
+    for done, rows in enumerate(sorted(map(np.sort, groups), key=len)):
+        share = min(len(rows), left // (len(groups) - done))
+        rows = rows[np.argsort(nearest(x[rows], best_designs)[0], kind="stable")]
+        if promising is not None:
+            own = promising[levels[promising] == levels[rows[0]]][: share // 4]
+            rows = np.concatenate([own, rows[~np.isin(rows, own)]])
+        kept.append(_focus_and_cover(x, rows, share))
         left -= share
-    return torch.from_numpy(np.sort(np.concatenate(kept)))
+    return np.sort(np.concatenate(kept))
 
 
-def _focus_and_cover(x: np.ndarray, ranked: np.ndarray, count: int) -> np.ndarray:
+def nearest(x: Array, others: Array) -> tuple[Array, Rows]:
+    """Return the squared distance from each of `x` to the nearest of `others`, and which one that is."""
+    squares, which = np.einsum("ij,ij->i", x, x), np.empty(len(x), dtype=np.intp)
+    norms, twice, step = np.einsum("ij,ij->i", others, others), -2 * others.T, 2**16 // len(others) + 1
+    for start in range(0, len(x), step):
+        gaps = x[start : start + step] @ twice
+        gaps += norms
+        which[start : start + step] = own = gaps.argmin(1)
+        squares[start : start + step] += gaps[np.arange(len(gaps)), own]
+    return squares.clip(0), which
+
+
+def _focus_and_cover(x: Array, ranked: Rows, count: int) -> Rows:
     """Choose `count` rows: half from the front of `ranked`, and the rest by farthest-point sampling."""
     if count >= len(ranked) or count < 2:
         return ranked[:count]
@@ -44,13 +65,12 @@ def _focus_and_cover(x: np.ndarray, ranked: np.ndarray, count: int) -> np.ndarra
     if len(others) > 8 * count:
         later = np.linspace(count, len(others) - 1, 7 * count).astype(int)
         others = np.concatenate([others[:count], others[later]])
-    pool = x[others]
+    pool, gaps = np.asfortranarray(x[others]), nearest(x[others], x[focus])[0]
     norms = (pool**2).sum(1)
-    gaps = torch.cdist(torch.from_numpy(pool), torch.from_numpy(x[focus])).amin(1).square().numpy()
     cover = []
     for _ in range(count - len(focus)):
         far = int(gaps.argmax())
         cover.append(others[far])
-        np.minimum(gaps, norms + norms[far] - 2 * pool @ pool[far], out=gaps)
+        np.minimum(gaps, pool @ (-2 * pool[far]) + norms + norms[far], out=gaps)
         gaps[far] = -1
     return np.concatenate([focus, cover])

@@ -1,0 +1,47 @@
+"""How much effort a proposal may take, which follows from the run times."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfbo_ray.proposal.history import TrialHistory
+
+_FARM, _RUSH = 16, 4  # Trials at once, and results a second, from which proposals are hurried.
+_LONG = 2.0  # Seconds for each trial at once: a target run so long always gets a careful proposal.
+_RECENT = 256  # The latest trials, which show the mix of levels.
+_BLOCK_SECONDS, _LARGEST_BLOCK = 0.15, 64  # A block holds the trials that a farm starts in that time.
+_RESULTS_EACH = 16  # Results that it takes for each design of a block.
+
+
+@dataclass(frozen=True)
+class Pace:
+    """The effort for a batch of proposals. By default it is the full one."""
+
+    #: Whether results come so fast that a careful proposal, or waiting for a fit, would leave workers idle.
+    hurried: bool = False
+    #: How many designs are taken from one scoring of the candidates, and how many exploring cheap runs.
+    block: int = 1
+    exploring_block: int = 1
+
+    @classmethod
+    def of(cls, history: TrialHistory, count: int) -> "Pace":
+        """The pace for `count` more proposals. It reads no clock, so the same trials give the same pace."""
+        at_once = len(history.pending) + count
+        if at_once < _FARM or not (seconds := _run_times(history)):
+            return cls()
+        rate = at_once / np.take(seconds, history.points[-_RECENT:, -1].clip(0).astype(int)).mean()
+        block = int(max(min(rate * _BLOCK_SECONDS, len(history.finished) / _RESULTS_EACH, _LARGEST_BLOCK), 1))
+        if rate <= _RUSH or seconds[-1] > _LONG * at_once:
+            return cls(exploring_block=block)
+        return cls(True, block, block)
+
+
+def _run_times(history: TrialHistory) -> list[float]:
+    """The seconds of a run at each level, if any is measured. The others are guessed from their costs."""
+    costs = history.costs
+    seconds = [costs.seconds(level) for level in history.levels]
+    if not any(seconds):
+        return []
+    known = max(level for level in history.levels if seconds[level])
+    unit = seconds[known] / costs.typical(known)
+    return [own or unit * costs.typical(level) for level, own in enumerate(seconds)]
