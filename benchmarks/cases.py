@@ -136,4 +136,12 @@ def _noise(plain: Case, seed: int) -> Case:
     return _altered(plain, lambda y, *_: y + 1e3 * plain.floor * rng.standard_normal(), noisy=True)
 
 
-_HARDSHIPS = {"tail": _heavy_tail, "penalty": _penalty, "noise": _noise}
+def _cheap_noise(plain: Case, seed: int) -> Case:
+    """Twice the objective's deviation, at the cheap level alone: a Monte Carlo run with few samples."""
+    rng = np.random.default_rng([seed, zlib.crc32(b"cheap noise")])
+    return _altered(
+        plain, lambda y, _, f: y + (f == "low") * 4e4 * plain.floor * rng.standard_normal(), noisy=True
+    )
+
+
+_HARDSHIPS = {"tail": _heavy_tail, "penalty": _penalty, "noise": _noise, "cheap-noise": _cheap_noise}

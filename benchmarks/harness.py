@@ -44,6 +44,7 @@ class Run:
     settings: dict[str, Any] = field(default_factory=dict)
     enough: float | None = 0
     timed: bool = True
+    seconds: float = SECONDS
 
 
 @dataclass(frozen=True)
@@ -58,14 +59,17 @@ class Curve:
     def regret(self) -> float:
         return float(self.regrets[-1])
 
+    def regret_at(self, cost: float) -> float:
+        return float(self.regrets[self.costs <= cost].min(initial=math.inf))
+
     def time_to(self, regret: float) -> float:
         reached = np.flatnonzero(self.regrets <= regret)
         return float(self.times[reached[0]]) if len(reached) else math.inf
 
 
-def uneven(seed: int, scatter: float = SCATTER) -> Callable[[Trial], float]:
+def uneven(seed: int, scatter: float = SCATTER, seconds: float = SECONDS) -> Callable[[Trial], float]:
     rng = np.random.default_rng([seed, 1])
-    return lambda trial: SECONDS * trial.cost * math.exp(scatter * rng.standard_normal())
+    return lambda trial: seconds * trial.cost * math.exp(scatter * rng.standard_normal())
 
 
 class _Enough(Exception):
@@ -89,7 +93,12 @@ def campaign(run: Run) -> Result:
         # Processor time, so that runs side by side do not charge each other.
         timer = time.thread_time if run.timed else float
         return simulate(
-            problem, settings, uneven(run.seed), Strategy(**run.strategy), timer=timer, write=watch
+            problem,
+            settings,
+            uneven(run.seed, seconds=run.seconds),
+            Strategy(**run.strategy),
+            timer=timer,
+            write=watch,
         )
     except _Enough:
         return Result(problem, ended, settings.budget)
