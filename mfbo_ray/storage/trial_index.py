@@ -17,7 +17,7 @@ _NO_TABLES: Event = dict.fromkeys(["outputs", "stderr", "gaps", "gradient"], {})
 
 def trial_from(entry: Event) -> Trial:
     """The trial of a line, without the fields that a later release adds."""
-    return Trial(**{name: value for name, value in entry.items() if name in TRIAL_FIELDS})
+    return Trial(**{name: entry[name] for name in TRIAL_FIELDS if name in entry})
 
 
 def put(column: "array[Any]", number: int, value: float) -> None:
