@@ -3,6 +3,7 @@
 from array import array
 from collections.abc import Iterable, Iterator, Mapping, ValuesView
 from dataclasses import fields
+from functools import lru_cache
 from typing import Any
 
 from mfbo_ray.problem.definition import Problem
@@ -18,6 +19,23 @@ _NO_TABLES: Event = dict.fromkeys(["outputs", "stderr", "gaps", "gradient"], {})
 def trial_from(entry: Event) -> Trial:
     """The trial of a line, without the fields that a later release adds."""
     return Trial(**{name: entry[name] for name in TRIAL_FIELDS if name in entry})
+
+
+@lru_cache(maxsize=64)
+def _template(names: tuple[str, ...]) -> dict[str, Any]:
+    """A dict with these keys, whose copies share them as the attributes of a class's instances do (PEP 412)."""
+    kind = type("Row", (), {})
+    for _ in range(32):  # Python leaves room for further keys, but less with each instance.
+        row = kind()
+        for name in names:
+            setattr(row, name, None)
+    return vars(row)
+
+
+def _compact(table: dict[str, Any]) -> dict[str, Any]:
+    """An equal dict in half the memory."""
+    (row := _template(tuple(table)).copy()).update(table)
+    return row
 
 
 def put(column: "array[Any]", number: int, value: float) -> None:
@@ -87,8 +105,10 @@ class TrialIndex(Mapping[int, Trial]):
         del latest
         designs: dict[int, Any] = {}
         for offset, entry in self._reader.reread(map(self._offsets.__getitem__, positions)):
-            if (x := designs.pop(entry["id"], None)) == entry["x"]:
-                entry["x"] = x
+            x = designs.pop(entry["id"], None)
+            entry["x"] = x if x == entry["x"] else _compact(entry["x"])
+            if "outputs" in entry:
+                entry["outputs"] = _compact(entry["outputs"])
             if entry["status"] == "running":
                 designs[entry["id"]] = entry["x"]
             yield self._as_edited(offset, trial_from(_NO_TABLES | entry))
