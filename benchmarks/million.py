@@ -70,7 +70,11 @@ def build(home: Path, count: int, ran: bool) -> Path:
 
 
 def _resume(home: Path, watch: float) -> list[float]:
-    """Seconds to the first new trial's line. Then each process's peak in GB, up to `watch` seconds later."""
+    """Seconds to the first new trial's line, and those of the processor that driver and coordinator took.
+
+    Then each process's peak memory in GB, up to `watch` seconds later.
+    """
+    used = dict.fromkeys(_PROCESSES, 0.0)
     peaks, first, began = dict.fromkeys(_PROCESSES, 0.0), np.inf, time.monotonic()
     with (home / JOURNAL).open("rb") as journal, (home / "log").open("w") as log:
         journal.seek(0, 2)
@@ -88,13 +92,18 @@ def _resume(home: Path, watch: float) -> list[float]:
                         for name, word in _PROCESSES.items():
                             if word in " ".join(process.cmdline()):
                                 peaks[name] = max(peaks[name], _peak(process.pid))
+                                used[name] = (
+                                    used[name]
+                                    if now > first
+                                    else max(used[name], sum(process.cpu_times()[:2]))
+                                )
                 time.sleep(0.5)
         finally:
             for process in [driver, *family]:
                 with contextlib.suppress(psutil.Error):
                     process.kill()
             psutil.wait_procs(family, 10)
-    return [first, *peaks.values()]
+    return [first, used["Driver"] + used["Coordinator"], *peaks.values()]
 
 
 def _peak(pid: int) -> float:
@@ -131,5 +140,14 @@ def million(results: int = 1_000_000, cycles: int = 200, watch: float = 20) -> N
 
     memory = [f"{name} peak, GB" for name in _PROCESSES]
     print_table(
-        ["Results", "Resume, s", *memory, f"Tell + ask at {_SMALL:,}, ms", "With all, ms", "Ratio"], rows()
+        [
+            "Results",
+            "Resume, s",
+            "Its processor time, s",
+            *memory,
+            f"Tell + ask at {_SMALL:,}, ms",
+            "With all, ms",
+            "Ratio",
+        ],
+        rows(),
     )

@@ -1,5 +1,8 @@
 """Reading earlier results from a file, a DataFrame, another campaign's folder or its MLflow run."""
 
+import contextlib
+import hashlib
+import json
 import logging
 import os
 from collections.abc import Mapping, Sequence
@@ -11,8 +14,11 @@ from mfbo_ray.problem.fidelities import Name
 from mfbo_ray.problem.parsing import expanded
 from mfbo_ray.problem.result import Result
 from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.storage.folder import LargeTable
 from mfbo_ray.storage.journal import JOURNAL
+from mfbo_ray.storage.problem_schema import problem_schema
 from mfbo_ray.storage.redaction import redact
+from mfbo_ray.storage.settings import Settings
 from mfbo_ray.tables import text_formats
 from mfbo_ray.tables.columns import Columns
 from mfbo_ray.tables.io import read_file
@@ -21,6 +27,37 @@ from mfbo_ray.tables.text_formats import RawTable
 from mfbo_ray.tracking import reader
 
 logger = logging.getLogger(__name__)
+
+_LARGE_BYTES, _LARGE_ROWS = 2**20, 10_000  # A smaller table is quickly read again, and repeats its warnings.
+
+
+def read_new_data(data: Any, problem: Problem, settings: Settings, campaign: Campaign | None) -> list[Row]:
+    """`read_data` for a session. A large table that the campaign has taken in is not read again."""
+    digest = _digest(data, problem, settings.data_fidelity)
+    if data is None or (campaign and digest in campaign.tables):
+        return []
+    rows = read_data(data, problem, settings.tracking_uri, fidelity=settings.data_fidelity)
+    return LargeTable(rows, digest) if digest else rows
+
+
+def _digest(data: Any, problem: Problem, fidelity: Name | None) -> str | None:
+    """The SHA-256 of a large table and of all that decides how it is read, or None for other data."""
+    content = None
+    with contextlib.suppress(
+        OSError, TypeError, ValueError, AttributeError
+    ):  # Reading it says what is wrong.
+        if isinstance(data, str | os.PathLike):
+            if (path := expanded(data)).is_file() and path.stat().st_size >= _LARGE_BYTES:
+                with path.open("rb") as file:
+                    content = [path.suffix, hashlib.file_digest(file, "sha256").hexdigest()]
+        elif hasattr(data, "itertuples") and len(data) >= _LARGE_ROWS:
+            from pandas.util import hash_pandas_object
+
+            cells = hashlib.sha256(hash_pandas_object(data).to_numpy().tobytes()).hexdigest()
+            content = [*map(str, [*data.index.names, *data.columns, *data.dtypes]), cells]
+    if content is None:
+        return None
+    return hashlib.sha256(json.dumps([content, problem_schema(problem), str(fidelity)]).encode()).hexdigest()
 
 
 def read_data(

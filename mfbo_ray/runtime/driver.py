@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from mfbo_ray import _without_widget_notes
-from mfbo_ray.config.data_sources import read_data
+from mfbo_ray.config.data_sources import read_new_data
 from mfbo_ray.optimizer.strategy import Strategy, parse_strategy, strategy_table
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, boolean, located
@@ -166,12 +166,8 @@ def run_campaign(
     warn_of_doubts(problem)
     if data is None and settings.data_fidelity is not None:
         logger.warning("data_fidelity has no effect without data. Name the table with --data, or data=.")
-    rows = (
-        []
-        if data is None
-        else read_data(data, problem, settings.tracking_uri, fidelity=settings.data_fidelity)
-    )
     earlier = folder.existing(Path(directory), earlier) if directory is not None else None
+    rows = read_new_data(data, problem, settings, earlier)
     settings, reason = folder.as_steered(folder.with_store(settings, earlier), earlier), None
     if strategy is not None:
         strategy, settings = _checked(problem, strategy, settings)

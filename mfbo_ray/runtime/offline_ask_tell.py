@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mfbo_ray.config.data_sources import read_data
+from mfbo_ray.config.data_sources import read_new_data
 from mfbo_ray.optimizer.strategy import parse_strategy, strategy_table
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, located
@@ -28,12 +28,8 @@ from mfbo_ray.storage.settings import Settings
 def ask(directory: Path, problem: Problem, settings: Settings, count: int, data: Any = None) -> list[Trial]:
     """At most `count` new trials, of the campaign in `directory` or of a new one there."""
     optimizer = _optimizer(problem, settings)
-    rows = (
-        []
-        if data is None
-        else read_data(data, problem, settings.tracking_uri, fidelity=settings.data_fidelity)
-    )
-    folder.new_first_designs(earlier := folder.existing(directory), problem, settings)
+    rows = read_new_data(data, problem, settings, earlier := folder.existing(directory))
+    folder.new_first_designs(earlier, problem, settings)
     with folder.claimed_briefly(directory, problem, earlier):
         earlier = folder.existing(directory, earlier)
         settings = folder.with_store(replace(settings, strategy=strategy_table(optimizer.strategy)), earlier)

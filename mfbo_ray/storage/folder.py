@@ -44,6 +44,14 @@ _LOCK = "campaign"
 _QUEUE_TIMEOUT = 600.0  # Seconds that a brief claim waits for the other brief claims.
 
 
+class LargeTable(list[Row]):
+    """The rows of a table, with the `digest` by which the journal notes that it has them all."""
+
+    def __init__(self, rows: Iterable[Row], digest: str) -> None:
+        super().__init__(rows)
+        self.digest = digest
+
+
 def named_directory(name: str) -> Path:
     """A folder under runs/ for a problem, whatever its name holds. From Ray's cache, runs/ moves home."""
     base = Path.home() if _is_in_rays_cache(Path()) else Path()
@@ -261,7 +269,7 @@ def begin(
             state |= {"source": old.source, "problem": old.problem_schema}
         new = list(added(problem, data, old))
         last = old and [old.source, old.problem_schema, old.settings, old.file_settings]
-        events = [*_file_events(old, problem, directory, settings.accept_changes), *map(trial_event, new)]
+        events = _file_events(old, problem, directory, settings.accept_changes)
         if first := new_first_designs(old, problem, settings):
             events.insert(0, steer_event(f"Queued {len(first)} of the designs in first.", first))
         if not idle or new or first or last != json.loads(json.dumps(list(state.values()))):
@@ -272,7 +280,9 @@ def begin(
                 logger.warning("The problem has been edited, and keeps its results. %s", " ".join(edits))
             session = event("session", format=FORMAT, campaign=name, version=version("mfbo-ray"), **state)
             events.insert(0, session)
-        journal.append(events)
+        # After the rows, so that an import which a kill has cut short is completed by the next session.
+        taken = [event("data", digest=data.digest)] if isinstance(data, LargeTable) else []
+        journal.append(itertools.chain(events, map(trial_event, new), taken))
     if old is None:
         return Campaign.open(directory)
     old.catch_up()

@@ -23,7 +23,7 @@ def trial_from(entry: Event) -> Trial:
 
 @lru_cache(maxsize=64)
 def _template(names: tuple[str, ...]) -> dict[str, Any]:
-    """A dict with these keys, whose copies share them as the attributes of a class's instances do (PEP 412)."""
+    """A dict with these keys, whose copies share them as the instances of a class do (PEP 412)."""
     kind = type("Row", (), {})
     for _ in range(32):  # Python leaves room for further keys, but less with each instance.
         row = kind()

@@ -2,10 +2,12 @@
 
 from dataclasses import replace
 
+import pandas
 import pytest
 from support import bowl, events, journaled, square
 
-from mfbo_ray import CampaignError, Fidelity, Strategy, Trial, load
+from mfbo_ray import CampaignError, Fidelity, Real, Strategy, Trial, load
+from mfbo_ray.config import data_sources
 from mfbo_ray.optimizer.results import corrected, discarded
 from mfbo_ray.runtime import finished, progress
 from mfbo_ray.runtime.progress_figures import headline
@@ -100,6 +102,27 @@ def test_a_journal_that_is_replaced_is_read_anew_and_never_misread(tmp_path):
     with earlier.writer() as writer:
         writer.append([journal.event("note", text="on")])
     assert folder.existing(tmp_path, earlier).result() == result
+
+
+@pytest.mark.parametrize("kind", ["file", "frame"])
+def test_a_large_table_is_read_again_only_if_it_or_the_problem_has_changed(tmp_path, monkeypatch, kind):
+    monkeypatch.setattr(data_sources, "_LARGE_BYTES", 1)
+    monkeypatch.setattr(data_sources, "_LARGE_ROWS", 1)
+
+    def session(values, problem=None):
+        """The rows that it reads, and the trials that the campaign then has."""
+        frame = pandas.DataFrame({"a": values, "b": 0.5, "fidelity": "low", "value": 1})
+        frame.to_csv(file := tmp_path / "old.csv", index=False)
+        data, problem, settings = file if kind == "file" else frame, problem or square(), Settings(budget=9)
+        rows = data_sources.read_new_data(data, problem, settings, folder.existing(tmp_path))
+        return len(rows), len(folder.begin(tmp_path, problem, settings, rows).trials)
+
+    assert session([0.1, 0.2, 1.5]) == (2, 2)
+    lines = (path := tmp_path / "journal.jsonl").read_bytes().splitlines(keepends=True)
+    path.write_bytes(b"".join(lines[:-2]))  # A kill has cut the import short.
+    assert [session([0.1, 0.2, 1.5]) for _ in range(2)] == [(2, 2), (0, 2)]
+    assert session([0.1, 0.3, 1.5]) == (2, 3)
+    assert session([0.1, 0.3, 1.5], replace(square(), variables={"a": Real(0, 2), "b": Real(0, 1)})) == (3, 4)
 
 
 def test_huge_integers_and_undecodable_names_come_back_as_they_were(tmp_path):
