@@ -49,18 +49,31 @@ def scaling() -> None:
     speed.scaling()
 
 
+@app.command()
+def rate(workers: int = 8, trials: int = 3000, budget: float = 3000) -> None:
+    """Trials a second on real Ray, beside plain Ray's tasks."""
+    busy.rate(workers, trials, budget)
+
+
 @app.command("ray")
-def real_farm(workers: int = 32, seconds: float = 60) -> None:
+def real_farm(
+    workers: int = 32,
+    seconds: float = 60,
+    seeds: int = 5,
+    cheap: Annotated[
+        list[float] | None, typer.Option(help="A share of trials. Default: 0.1 and 0.9.")
+    ] = None,
+) -> None:
     """How busy real Ray workers stay."""
-    busy.real(workers, seconds)
+    busy.real(workers, seconds, seeds, cheap or [0.1, 0.9])
 
 
 @app.command("farm")
 def simulated_farm(
-    workers: list[int] | None = None, seconds: float = 150, mostly_cheap: bool = False
+    workers: list[int] | None = None, seconds: float = 150, mostly_cheap: bool = False, tasks: int = 1500
 ) -> None:
     """How busy thousands of simulated workers stay."""
-    busy.simulated(workers or [64, 256, 1024, 4096], seconds, mostly_cheap)
+    busy.simulated(workers or [64, 256, 1024, 4096], seconds, mostly_cheap, tasks)
 
 
 for table in [

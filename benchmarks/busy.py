@@ -83,7 +83,7 @@ class _FixedMix(VarianceRule):
         return min(costs) if zlib.crc32(x.numpy().tobytes()) < self.cheap * 2**32 else belief.target
 
 
-def real(workers: int, seconds: float, seeds: int = 5, shares: Sequence[float] = (0.1, 0.9)) -> None:
+def real(workers: int, seconds: float, seeds: int, shares: Sequence[float]) -> None:
     """Runs of 1 s and 10 s, with MLflow on SQLite. Each of `shares` of the model's trials is cheap."""
     formula = _PROBLEM.evaluate
     assert formula is not None
@@ -109,7 +109,7 @@ def real(workers: int, seconds: float, seeds: int = 5, shares: Sequence[float] =
     print_table(["Seed", *_HEADER], (row(seed, share) for share in shares for seed in range(seeds)))
 
 
-def simulated(farms: Sequence[int], seconds: float, mostly_cheap: bool, tasks: int = 1500) -> None:
+def simulated(farms: Sequence[int], seconds: float, mostly_cheap: bool, tasks: int) -> None:
     """Runs of 10 s and 100 s, each times a log-normal factor with σ = 0.1. Start-up is the first 30 s.
 
     The clock is charged with the dispatch loop's processor time, its waits for a real journal, and what Ray
