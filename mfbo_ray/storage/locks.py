@@ -27,6 +27,7 @@ def hold(directory: Path, name: str, timeout: float) -> Iterator[None]:
     with ExitStack() as stack:
         try:
             stack.enter_context(_flocked(directory, name, timeout))
+            _drop_if_empty(_path(directory, name, "lease"))
             longer = timeout + _EXPIRY + 2 * _RENEWAL
             stack.enter_context(_lease(directory, name).acquire(timeout if timeout < 0 else longer))
         except Timeout:
@@ -56,6 +57,15 @@ def is_held(directory: Path, name: str) -> bool:
 
 def _path(directory: Path, name: str, part: str) -> Path:
     return directory / f".{name}.{part}"
+
+
+def _drop_if_empty(lease: Path) -> None:
+    """Remove a lease whose holder was killed before it could write its name. filelock never takes it over."""
+    with suppress(OSError):
+        if not (before := lease.stat()).st_size:
+            time.sleep(2 * _RENEWAL)
+            if (now := lease.stat()).st_mtime_ns == before.st_mtime_ns and not now.st_size:
+                lease.unlink()
 
 
 def _lease(directory: Path, name: str) -> SoftFileLease:
