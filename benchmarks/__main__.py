@@ -18,6 +18,7 @@ from benchmarks import (
     live_page,
     methods,
     million,
+    mlflow_lag,
     peer_runs,
     regret,
     reproduction,
@@ -94,6 +95,7 @@ for table in [
     imports.imports,
     million.million,
     live_page.live_page,
+    mlflow_lag.mlflow_lag,
     surrogates.surrogates,
     surrogates.choosing,
 ]:

@@ -109,6 +109,8 @@ def tracked(uri, directory):
 
 def assert_mirrored(uri, result):
     """Each trial is in the store exactly once, as the journal has it, and nothing is still running."""
+    from mlflow import MlflowClient
+
     parent, children = tracked(uri, result.directory)
     statuses = {"done": "FINISHED", "failed": "FAILED"} | dict.fromkeys(
         ["cancelled", "discarded", "running"], "KILLED"
@@ -117,6 +119,9 @@ def assert_mirrored(uri, result):
     assert [run.info.status for run in children] == [statuses[trial.status] for trial in result.trials]
     assert [run.data.params["fidelity"] for run in children] == [trial.fidelity for trial in result.trials]
     assert parent.info.status != "RUNNING"
+    client = MlflowClient(uri)
+    steps = [point.value for point in client.get_metric_history(parent.info.run_id, "trial.id")]
+    assert sorted(steps) == [t.id for t in result.trials if t.status not in ("running", "cancelled")]
     return parent, children
 
 

@@ -1,25 +1,34 @@
 """The commands `sync` and `ui`, which copy a campaign to MLflow and open it there."""
 
 import contextlib
-import time
 from typing import Annotated
 
 from typer import Exit, Option
 
 from mfbo_ray.cli import options as opt
 from mfbo_ray.cli.terminal import interruptible, present, say
+from mfbo_ray.problem.errors import unknown
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.storage.settings import CHILD_RUNS
 from mfbo_ray.storage.tracking_uri import DATABASE, choose_store
-from mfbo_ray.tracking.launcher import PATIENCE, SyncProcess
+from mfbo_ray.tracking.launcher import SyncProcess
 
 
-def sync(directory: opt.Folder, tracking_uri: opt.TrackingUri = None) -> None:
+def sync(
+    directory: opt.Folder,
+    tracking_uri: opt.TrackingUri = None,
+    child_runs: Annotated[
+        str | None, Option(help="all or important: which trials get a run of their own. Default: as before.")
+    ] = None,
+) -> None:
     """Bring MLflow level with a campaign's journal. With --tracking-uri, copy it to that store."""
+    if child_runs not in (None, *CHILD_RUNS):
+        raise unknown("child_runs", child_runs, CHILD_RUNS)
     campaign = Campaign.open(directory)
     with folder.claimed_briefly(directory):
         campaign.refresh()
-        if not catch_up(campaign, tracking_uri):
+        if not catch_up(campaign, tracking_uri, child_runs=child_runs, patient=True):
             raise Exit(1)
     print(f"MLflow has all {len(campaign.trials)} trials.")
 
@@ -47,11 +56,17 @@ def ui(
             link.wait()
 
 
-def catch_up(campaign: Campaign, tracking_uri: str | None) -> bool:
-    """Copy to MLflow a campaign that no process runs. Return whether MLflow then has all of it."""
+def catch_up(
+    campaign: Campaign, tracking_uri: str | None, *, child_runs: str | None = None, patient: bool = False
+) -> bool:
+    """Copy to MLflow a campaign that no process runs. Return whether MLflow then has all of it.
+
+    `child_runs` and `patient` are those of `SyncProcess`.
+    """
     from mfbo_ray.runtime.progress import progress
 
-    mirror = SyncProcess(campaign, choose_store(tracking_uri, campaign.settings["tracking_uri"]))
+    store = choose_store(tracking_uri, campaign.settings["tracking_uri"])
+    mirror = SyncProcess(campaign, store, child_runs=child_runs, patient=patient)
     with progress() as watcher, contextlib.closing(mirror):
 
         def tick(left: int | None) -> bool:
@@ -59,12 +74,4 @@ def catch_up(campaign: Campaign, tracking_uri: str | None) -> bool:
             return True
 
         out = any(trial.status == "running" for trial in campaign.trials.values())
-        if campaign.stop_reason != folder.WAITING or not out:
-            return mirror.finish(tick)
-        # To finish would mark the trials that are out as killed.
-        left, progressed = mirror.left, time.monotonic()
-        while left != 0 and time.monotonic() < progressed + 2 * PATIENCE and tick(left):
-            time.sleep(0.05)
-            if mirror.left != left:
-                left, progressed = mirror.left, time.monotonic()
-        return left == 0 or mirror.finish(lambda _: False)
+        return mirror.finish(tick, over=campaign.stop_reason != folder.WAITING or not out)

@@ -95,7 +95,7 @@ def read_data(
 
 def read_raw_table(data: Any, columns: Columns, store: str | None = None) -> RawTable:
     if run := reader.find(data, store):
-        return text_formats.from_records(reader.read(run, columns), columns)
+        return reader.read(run, columns)
     if isinstance(data, str | os.PathLike):
         path = expanded(data)
         if not path.is_dir() and path.name != JOURNAL:

@@ -22,8 +22,8 @@ from mfbo_ray.storage.comparison import ComparisonRun, run_folder
 from mfbo_ray.storage.convergence import best_so_far
 from mfbo_ray.tracking import schema
 from mfbo_ray.tracking.schema import Entries, key, shorten
+from mfbo_ray.tracking.store import PARENT_TAG, Destination, log, pages
 from mfbo_ray.tracking.store_errors import explain
-from mfbo_ray.tracking.sync import PARENT_TAG, Destination, log, pages
 
 COMPARISON_TAG, _RUN_TAG = "mfbo.comparison", "mfbo.run"
 

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import logging
+import math
 import os
 import subprocess
 import sys
@@ -26,6 +27,11 @@ REPORT = "report.html"
 PATIENCE = 30.0
 #: It waits this many times as long for the first report, which follows MLflow's import and a new database.
 _START_FACTOR = 5
+#: With `child_runs = "important"`, the final catch-up takes at most this many seconds.
+SHORT_WAIT = 10.0
+_CLOSE_SECONDS = 1.0  # What the process has to end by itself.
+_START_DELAY = 10.0  # The most seconds for which a running campaign's first result is awaited.
+_LONG_BACKLOG = 500  # Child runs, which take MLflow about a minute.
 #: In the campaign's folder: how much of the journal a store had when it was last level with it.
 _SYNCED = ".synced"
 
@@ -102,73 +108,112 @@ def is_synced(campaign: Campaign, uri: str | None) -> bool:
 class SyncProcess:
     """A handle on `sync_process`, which copies the campaign's journal to MLflow as it grows.
 
-    It writes to the store at `uri`, or else to the campaign's own database.
+    It writes to the store at `uri`, or else to the campaign's own database. `child_runs` stands in for the
+    campaign's setting. A `patient` one waits for the end however long that takes, as `mfbo-ray sync` does.
+
+    Importing MLflow takes seconds of processor time. So as not to slow the start of a session, the process
+    starts only when `keep_alive` sees the session's first result in `campaign`, or has waited long for one.
     """
 
-    def __init__(self, campaign: Campaign, uri: str | None) -> None:
+    def __init__(
+        self, campaign: Campaign, uri: str | None, *, child_runs: str | None = None, patient: bool = False
+    ) -> None:
         self._campaign = campaign
         self._location = TrackingLocation(
             campaign.directory, uri, campaign.settings["experiment"], campaign.problem.name
         )
         self._store = str(self._location)
+        own = campaign.settings.get("child_runs", "all")
+        self._child_runs = child_runs or own
+        self._writes_all_due = self._child_runs in (own, "all")
+        #: The most seconds that `finish` takes.
+        self._longest_wait = SHORT_WAIT if self._child_runs == "important" and not patient else math.inf
+        self._may_hint = self._child_runs == "all" and not patient
         #: Trials that the store lacks, or None until it has been reached.
         self.left: int | None = None
         self._error: str | None = None
-        #: The store has every trial; and then, the report has been seen to as well.
+        #: The store has all that the journal has so far; or at the end, it lacks only child runs.
+        self._caught_up = self._only_runs = False
+        #: The store has all of a campaign that is over; and then, the report has been seen to as well.
         self._synced = self._done = False
         self._patience = _START_FACTOR * PATIENCE
         self._progressed = time.monotonic()
-        self._start()
+        self._process: subprocess.Popen[bytes] | None = None
+        self._results, self._start_at = len(campaign.finished), time.monotonic() + _START_DELAY
+        if campaign.stop_reason is not None:
+            self._start()
 
     def keep_alive(self) -> None:
-        """Start the process again if something killed it."""
-        if not self._done and self._process.poll() is not None and time.monotonic() > self._started + 5:
+        """Start the process when it is due, and again if something killed it."""
+        if self._process is None:
+            if len(self._campaign.finished) > self._results or time.monotonic() > self._start_at:
+                self._start()
+        elif not self._done and self._process.poll() is not None and time.monotonic() > self._start_at:
             self.close()
             self._start()
 
-    def finish(self, tick: Callable[[int | None], bool]) -> bool:
+    def finish(self, tick: Callable[[int | None], bool], *, over: bool = True) -> bool:
         """Wait for the store to catch up, and return whether it did.
 
-        `tick` is given the number of trials left, and ends the wait by returning False.
+        `tick` is given the number of trials left, and ends the wait by returning False. If the campaign is
+        `over`, its run is closed, and its running trials count as killed.
         """
         self._progressed, told = time.monotonic(), None
+        deadline = self._progressed + self._longest_wait - 1.5 * _CLOSE_SECONDS
         mark = _sync_mark(self._campaign, self._location.uri)
-        while not self._done and time.monotonic() - self._progressed < self._patience and tick(self.left):
+        if self._process is None:
+            self._start()
+        while (
+            not (self._done if over else self._caught_up)
+            and time.monotonic() < min(self._progressed + self._patience, deadline)
+            and tick(self.left)
+        ):
             self.keep_alive()
-            if told is not self._process:
+            if over and self._process and told is not self._process:
                 told = self._process
                 send(self._process, "")
             time.sleep(0.05)
         self.close()
-        if self._synced:
+        if not (level := self._synced if over else self._caught_up):
+            self._warn_of_backlog(out_of_time=time.monotonic() >= deadline)
+        elif over and self._writes_all_due:
             with contextlib.suppress(OSError):
                 (self._campaign.directory / _SYNCED).write_text(mark)
-        else:
-            count = len(self._campaign.trials) if self.left is None else self.left
-            what = (
-                f"{'Up to ' * (self.left is None)}{count} trials are"
-                if count
-                else "The campaign's summary is"
-            )
-            logger.warning(
-                "%s unsynced to MLflow at %s (%s). The journal has everything. To catch up: mfbo-ray sync %s",
-                *(what, self._store, self._error or "it did not answer in time", self._campaign.directory),
-            )
-        return self._synced
+        return level
 
     def close(self) -> None:
+        if self._process is None:
+            return
         assert self._process.stdin
         with contextlib.suppress(OSError):
             self._process.stdin.close()
         with contextlib.suppress(subprocess.TimeoutExpired):
-            self._process.wait(2)
+            self._process.wait(_CLOSE_SECONDS)
         self._process.kill()
         self._process.wait()
         self._listener.join()
 
+    def _warn_of_backlog(self, out_of_time: bool) -> None:
+        count = len(self._campaign.trials) if self.left is None else self.left
+        what = f"Up to {count} trials are" if count else "The campaign's summary is"
+        kept = "The journal has everything"
+        if self._only_runs:
+            what, kept = f"Up to {count} child runs are", "Every trial is in the table of the campaign's run"
+        limit = f'with child_runs = "important", the wait ends within {self._longest_wait:g} s'
+        cause = self._error or (limit if out_of_time else "it did not answer in time")
+        logger.warning(
+            "%s unsynced to MLflow at %s (%s). %s. To catch up: mfbo-ray sync %s",
+            *(what, self._store, cause, kept, self._campaign.directory),
+        )
+
     def _start(self) -> None:
-        self._started = time.monotonic()
-        self._process = self._location.start("sync_process", directory=str(self._campaign.directory))
+        self._start_at = time.monotonic() + 5
+        self._process = self._location.start(
+            "sync_process",
+            directory=str(self._campaign.directory),
+            child_runs=self._child_runs,
+            draw=self._longest_wait == math.inf,  # A report takes longer than the short wait.
+        )
         self._listener = threading.Thread(target=self._listen, args=[self._process.stdout], daemon=True)
         self._listener.start()
 
@@ -188,6 +233,16 @@ class SyncProcess:
             self._error = report["error"]
         elif "left" in report:
             self.left = report["left"]
+            self._caught_up, self._only_runs = report.get("caught_up", False), report.get("only_runs", False)
+        if self._may_hint and (report.get("runs") or 0) >= _LONG_BACKLOG:
+            self._may_hint = False
+            logger.warning(
+                "%d trials wait for their child runs in MLflow, and the end waits for them all. The table "
+                "and the curves do not wait. To give a run only to target, failed and best trials, set "
+                'child_runs="important" (--child-runs important). Or skip the last wait with Ctrl-C, and '
+                "catch up later: mfbo-ray sync %s",
+                *(report["runs"], self._campaign.directory),
+            )
         if report.get("progress"):
             self._progressed = time.monotonic()
         self._synced |= report.get("level", False)

@@ -21,6 +21,7 @@ from mfbo_ray.problem.trial import GRADIENT
 from mfbo_ray.storage.redaction import redact
 from mfbo_ray.storage.tracking_uri import choose_store
 from mfbo_ray.tables.columns import ERROR, ID, STATUS, STDERR, Columns
+from mfbo_ray.tables.text_formats import RawTable, from_records
 from mfbo_ray.tracking.schema import key
 from mfbo_ray.tracking.store_errors import explain
 
@@ -96,8 +97,8 @@ def _in_file(path: Path, run: str | None) -> MlflowRun:
     return MlflowRun(f"sqlite:///{path.name}", run, path.parent)
 
 
-def read(run: MlflowRun, columns: Columns) -> Iterator[tuple[int, dict[str, Any]]]:
-    """A record for each trial, under the names that `export` gives."""
+def read(run: MlflowRun, columns: Columns) -> RawTable:
+    """The run's trials, under the names that `export` gives."""
     reader = subprocess.run(
         [sys.executable, "-P", "-m", "mfbo_ray.tracking.reader_process"],
         input=json.dumps({"store": run.store, "run": run.id}),  # Not as arguments, which are public.
@@ -110,11 +111,18 @@ def read(run: MlflowRun, columns: Columns) -> Iterator[tuple[int, dict[str, Any]
     if reader.returncode:
         cause = explain(reader.stderr.strip().rpartition("\n")[2], run.store)
         raise InputError(f"cannot read the run from MLflow at {redact(run.store)}: {cause}")
+    found = json.loads(reader.stdout.strip().rpartition("\n")[2])
+    if "runs" in found:
+        return from_records(_records(found["runs"], columns), columns)
+    return RawTable.of(found["header"], enumerate(found["rows"], start=1))
+
+
+def _records(trials: list[dict[str, Any]], columns: Columns) -> Iterator[tuple[int, dict[str, Any]]]:
+    """A record for each trial, from the data of its child run."""
     problem = columns.problem
     inputs = [*problem.space.variables, *columns.labels.values(), *map(knob_column, columns.knobs)]
     wanted = [*inputs, *problem.derived, *columns.outputs, *(STDERR + name for name in columns.outputs)]
     names = {key(name): name for name in wanted}
-    trials = json.loads(reader.stdout.strip().rpartition("\n")[2])
     for trial in trials:
         metrics = {names.get(name, name): value for name, value in trial["metrics"].items()}
         metrics = {name: value for name, value in metrics.items() if not math.isnan(value)}  # Withdrawn.

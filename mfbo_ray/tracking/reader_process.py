@@ -1,4 +1,8 @@
-"""The process that `reader` starts. Given a store and a run, it prints the run's trials as JSON."""
+"""The process that `reader` starts. Given a store and a run, it prints the run's trials as JSON.
+
+They come from the run's table. Where that is lacking, as in the stores of earlier releases, they come from
+the child runs.
+"""
 
 import json
 import sys
@@ -14,8 +18,8 @@ from mlflow.exceptions import MlflowException
 from mfbo_ray.problem.errors import InputError
 from mfbo_ray.problem.input_limits import MOST_ROWS, check_count
 from mfbo_ray.tracking.schema import CAMPAIGN_TAG, OUTPUTS, OUTPUTS_TAG, TRIAL_TAG
-
-_PARENT_TAG = "mlflow.parentRunId"
+from mfbo_ray.tracking.store import PARENT_TAG
+from mfbo_ray.tracking.table import count_of, read_table
 
 
 def _search(client: MlflowClient, experiments: list[str], query: str) -> Iterator[Run]:
@@ -40,14 +44,32 @@ def _only_campaign(client: MlflowClient) -> Run:
     return parents[0]
 
 
-def trials_of(store: str, run_id: str | None) -> list[dict[str, Any]]:
+def trials_of(store: str, run_id: str | None) -> dict[str, Any]:
+    """The table's `header` and `rows`, or else the data of the child `runs`."""
     client = MlflowClient(store)
     parent = client.get_run(run_id) if run_id else _only_campaign(client)
     if TRIAL_TAG in parent.data.tags:
         raise InputError(
-            f"this run is one trial. Its campaign is the run {parent.data.tags.get(_PARENT_TAG)}."
+            f"this run is one trial. Its campaign is the run {parent.data.tags.get(PARENT_TAG)}."
         )
-    query = f"tags.`{_PARENT_TAG}` = '{parent.info.run_id}'"
+    if not (count := count_of(parent)):
+        lack = "this run has no trials of mfbo-ray. Give a campaign's run, after `mfbo-ray sync`."
+        return {"runs": _child_runs(client, parent, 1, lack)}
+    check_count("trials", count, MOST_ROWS, "Export the most useful ones.")
+    try:
+        header, rows = read_table(client, parent)
+    except Exception as error:  # Each store of artifacts has errors of its own.
+        lack = (
+            f"its table of trials cannot be read, and not every trial has a child run. Give the campaign's "
+            f"folder as data instead. ({error})"
+        )
+        return {"runs": _child_runs(client, parent, count, lack)}
+    return {"header": header, "rows": rows}
+
+
+def _child_runs(client: MlflowClient, parent: Run, least: int, lack: str) -> list[dict[str, Any]]:
+    """The data of the child runs. Fewer than `least` are refused with the message `lack`."""
+    query = f"tags.`{PARENT_TAG}` = '{parent.info.run_id}'"
     trials: dict[int, Run] = {}
     for run in _search(client, [parent.info.experiment_id], query):
         # A request that timed out may have left an unfinished double.
@@ -55,8 +77,8 @@ def trials_of(store: str, run_id: str | None) -> list[dict[str, Any]]:
             run.info.status != "RUNNING" or int(run.data.tags[TRIAL_TAG]) not in trials
         ):
             trials[int(run.data.tags[TRIAL_TAG])] = run
-    if not trials:
-        raise InputError("this run has no trials of mfbo-ray under it. Give a campaign's run.")
+    if len(trials) < least:
+        raise InputError(lack)
     return [trials[n].data.to_dictionary() | _attached(client, trials[n]) for n in sorted(trials)]
 
 

@@ -5,7 +5,7 @@ import math
 import re
 import time
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -230,17 +230,34 @@ class _Volumes:
         return points
 
 
+def value_names(problem: Problem) -> dict[str, str]:
+    """For each group of fidelities, the parent run's metric that has its trials' values."""
+    return {group: key(f"trial.value.{group}") for group in problem.groups}
+
+
+def revised_values(campaign: Campaign, replaced: Sequence[Trial], steps: int) -> list[Point]:
+    """New points, among the first `steps`, for the trials whose results were `replaced`. NaN is no value."""
+    numbers = {trial.id for trial in replaced if trial.value != campaign.trials[trial.id].value}
+    names, now = value_names(campaign.problem), milliseconds(time.time())
+    ended = enumerate(campaign.finished[:steps] if numbers else [], start=1)
+    trials = ((step, campaign.trials[number]) for step, number in ended if number in numbers)
+    return [
+        (names[campaign.problem.group(t.fidelity)], math.nan if t.value is None else t.value, now, step)
+        for step, t in trials
+    ]
+
+
 def progress(campaign: Campaign) -> Iterator[list[Point] | None]:
     """Yield the parent run's metrics after each trial that has ended, for ever; None while none is new.
 
-    `best` and `spent` step by trial. `best_by_cost` steps by hundredths of a target run, or by
-    core-seconds where costs are learned. With several objectives, `hypervolume` and
+    `trial.id`, the trial's value, `best` and `spent` step by trial. `best_by_cost` steps by hundredths of a
+    target run, or by core-seconds where costs are learned. With several objectives, `hypervolume` and
     `hypervolume_by_cost` do the same after each target trial.
     """
     problem, best, spent, step = campaign.problem, None, 0.0, 0
     sign = problem.sign(problem.objective)
     unit = _cost_unit(problem)
-    volumes = _Volumes(problem)
+    volumes, names, last = _Volumes(problem), value_names(problem), None
     while True:
         while step == len(campaign.finished):
             yield None
@@ -253,9 +270,13 @@ def progress(campaign: Campaign) -> Iterator[list[Point] | None]:
         ):
             best = trial.value
         when = milliseconds(trial.finished or campaign.asked[trial.id])
-        points = [("spent", spent, when, step)]
+        points, cost = [(TRIAL_TAG, trial.id, when, step), ("spent", spent, when, step)], round(spent / unit)
+        if trial.value is not None:
+            points.append((names[problem.group(trial.fidelity)], trial.value, when, step))
         if best is not None:
-            points += [("best", best, when, step), ("best_by_cost", best, when, round(spent / unit))]
+            points.append(("best", best, when, step))
+            if last != (last := (best, cost)):  # Many cheap trials may share a step.
+                points.append(("best_by_cost", best, when, cost))
         if len(problem.objectives) > 1:
-            points += volumes.after(trial, when, step, round(spent / unit))
+            points += volumes.after(trial, when, step, cost)
         yield points

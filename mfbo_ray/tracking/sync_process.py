@@ -16,7 +16,7 @@ import threading
 import time
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.journal import JOURNAL
@@ -24,22 +24,37 @@ from mfbo_ray.storage.locks import hold
 from mfbo_ray.tracking.launcher import REPORT
 from mfbo_ray.tracking.store_errors import explain
 
-_POLL, _LONGEST_PAUSE = 0.25, 5.0
+if TYPE_CHECKING:
+    from mfbo_ray.tracking.sync import MlflowSync
+
+_POLL = 0.25
+_LAST_WRITES = 5.0  # The most seconds by which the process outlives its owner.
 # A report takes some fifteen seconds. The shortest session that can spare them, and the most that it gets.
 _REPORT_MIN_SESSION, _REPORT_TIMEOUT = 300.0, 120.0
 
 
 def _report(**message: Any) -> None:
-    os.write(1, b"\n" + json.dumps(message).encode() + b"\n")
+    with contextlib.suppress(OSError):  # The owner is gone.
+        os.write(1, b"\n" + json.dumps(message).encode() + b"\n")
 
 
-def _listen(pipe: int, over: threading.Event) -> None:
-    # Not through sys.stdin, whose lock a blocked reader would hold while the interpreter exits.
-    while os.read(pipe, 1):
-        over.set()
-    if sys.platform != "win32" and os.getpgrp() == os.getpid():  # A report that is being drawn goes with us.
-        os.killpg(0, signal.SIGKILL)
-    os._exit(1)
+class _Owner:
+    """What the process that started this one has said: that the campaign is `over`, or that it is `gone`."""
+
+    def __init__(self) -> None:
+        self.over, self.gone = threading.Event(), threading.Event()
+        #: While this is held, the process outlives its owner for a moment.
+        self.writing = threading.Lock()
+
+    def listen(self, pipe: int) -> None:
+        # Not through sys.stdin, whose lock a blocked reader would hold while the interpreter exits.
+        while os.read(pipe, 1):
+            self.over.set()
+        self.gone.set()
+        self.writing.acquire(timeout=_LAST_WRITES)
+        if sys.platform != "win32" and os.getpgrp() == os.getpid():  # A report that is being drawn goes too.
+            os.killpg(0, signal.SIGKILL)
+        os._exit(1)
 
 
 def _draw_report(campaign: Campaign) -> None:
@@ -65,61 +80,72 @@ def _draw_report(campaign: Campaign) -> None:
 
 
 def _attach(directory: Path, file: Path, config: dict[str, Any], written: threading.Event) -> None:
-    from mfbo_ray.tracking.sync import Destination, MlflowSync  # Slow: meanwhile, the report is drawn.
+    from mfbo_ray.tracking.store import Destination  # Slow: meanwhile, the report is drawn.
+    from mfbo_ray.tracking.sync import MlflowSync
 
     mirror = MlflowSync(Campaign.open(directory), Destination(**config))
     written.wait()
     try:
         _report(error=None if mirror.attach_report(file) else "it does not have this campaign")
-    except Exception as error:  # As in `_follow`.
+    except Exception as error:  # As in `_write_until_level`.
         _report(error=explain(error, config["uri"]))
 
 
-def _follow(directory: Path, config: dict[str, Any], over: threading.Event) -> None:
-    from mfbo_ray.tracking.sync import Destination, MlflowSync  # Slow: meanwhile, the owner may go.
+def _follow(directory: Path, config: dict[str, Any], owner: _Owner) -> None:
+    from mfbo_ray.tracking.store import Destination  # Slow: meanwhile, the owner may go.
+    from mfbo_ray.tracking.sync import MlflowSync
 
-    mirror = MlflowSync(Campaign.open(directory), Destination(**config))
-    scanned = had_error = rechecked = False
-    pause, curves_at = _POLL, 0.0
-    while True:
+    child_runs, draw = config.pop("child_runs"), config.pop("draw")
+    mirror = MlflowSync(Campaign.open(directory), Destination(**config), child_runs)
+    with owner.writing:
+        _write_until_level(mirror, owner)
+    _report(left=0, level=True)
+    with contextlib.suppress(Exception):  # `report` can make up for it, and says what fails.
+        if draw:
+            _draw_report(mirror.campaign)
+        if (directory / REPORT).exists():
+            mirror.attach_report(directory / REPORT)
+    _report(left=0, done=True)
+
+
+def _write_until_level(mirror: "MlflowSync", owner: _Owner) -> None:
+    """Write until the campaign is over and the store has all of it.
+
+    If the owner goes, the last trials still go into the table and the curves, and then the process ends.
+    """
+    from mfbo_ray.tracking.sync import FIRST_PAUSE, LONGEST_PAUSE
+
+    opened = had_error = False
+    pause = FIRST_PAUSE
+    while not (mirror.over and mirror.is_level()):
+        gone, progressed, pausing = owner.gone.is_set(), mirror.progressed, True
         try:
-            if over.is_set() and not mirror.over:
-                mirror.over = True
-                mirror.queue |= {t.id: None for t in mirror.campaign.trials.values() if t.status == "running"}
-            mirror.queue |= {e["id"]: None for e in mirror.campaign.refresh() if e["event"] == "trial"}
-            if not scanned:
+            mirror.refresh(owner.over.is_set())
+            if not opened:
                 mirror.destination.prepare()
                 _report(progress=not had_error)
-                for _ in mirror.scan_store():
-                    _report(progress=not had_error)
-                scanned = True
-                _report(left=len(mirror.queue))
-            if (not mirror.queue or time.monotonic() > curves_at) and mirror.sync_progress():
-                curves_at = time.monotonic() + 5
-            elif mirror.queue:
-                mirror.sync_next()
-            elif not mirror.over:
-                over.wait(4 * _POLL)
-                continue
-            elif had_error and not rechecked:  # A request that we gave up on may have landed since.
-                scanned, had_error, rechecked = False, False, True
-                continue
+                mirror.open()
+            opened, pausing, pause = True, False, FIRST_PAUSE
+            if mirror.write(at_once=gone, child_runs=not gone):
+                _report(
+                    left=mirror.left,
+                    runs=mirror.runs_left,
+                    only_runs=mirror.over and mirror.is_level(child_runs=False),
+                    caught_up=mirror.is_level(),
+                    progress=mirror.progressed > progressed,
+                )
+            elif gone:
+                os._exit(1)
             else:
-                mirror.close_parent()
-                _report(left=0, level=True)
-                with contextlib.suppress(Exception):  # `report` can make up for it, and says what fails.
-                    _draw_report(mirror.campaign)
-                    if (directory / REPORT).exists():
-                        mirror.attach_report(directory / REPORT)
-                _report(left=0, done=True)
-                return
-            pause = _POLL
-            _report(left=len(mirror.queue), progress=True)
+                time.sleep(_POLL)
         except Exception as error:  # The store, its driver and the network each have errors of their own.
-            _report(left=len(mirror.queue), error=explain(error, config["uri"]))
-            scanned, had_error = False, True
-            time.sleep(pause)
-            pause = min(2 * pause, _LONGEST_PAUSE)
+            _report(error=explain(error, mirror.destination.uri))
+            opened, had_error = False, True
+            if gone:
+                os._exit(1)
+            if pausing:  # A writer that has failed pauses by itself.
+                owner.gone.wait(pause)
+                pause = min(2 * pause, LONGEST_PAUSE)
 
 
 def main() -> None:
@@ -128,18 +154,18 @@ def main() -> None:
         line += os.read(0, 1) or sys.exit(1)
     config = json.loads(line)
     directory = Path(config.pop("directory"))
-    over = threading.Event()
+    owner = _Owner()
     # On Windows, loading a library can hang while another thread waits on standard input.
-    threading.Thread(target=_listen, args=[os.dup(0), over], daemon=True).start()
+    threading.Thread(target=owner.listen, args=[os.dup(0)], daemon=True).start()
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     logging.disable()
     warnings.simplefilter("ignore")
     try:
         if "attach" in config:
-            _attach(directory, Path(config.pop("attach")), config, over)
+            _attach(directory, Path(config.pop("attach")), config, owner.over)
         else:
             with hold(directory, "mirror", timeout=-1):
-                _follow(directory, config, over)
+                _follow(directory, config, owner)
     except Exception as error:  # Such as an MLflow that cannot be imported. Nobody reads a traceback here.
         _report(error=explain(error, config["uri"]))
     os._exit(0)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from mirrors import mirror_of, write_all
 from mlflow import MlflowClient
 from stated import SOLVENTS, WING, answered, contents, decay, saved
 from support import tracked
@@ -14,16 +15,12 @@ from mfbo_ray import Fidelity, InputError
 from mfbo_ray.config.data_sources import read_data
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
-from mfbo_ray.tracking import schema
-from mfbo_ray.tracking.sync import Destination, MlflowSync
+from mfbo_ray.tracking import reader_process, schema
 
 
 def mirrored(directory, store, problem):
     result = saved(directory, answered(problem, 4))
-    sync = MlflowSync(Campaign.open(directory), Destination(store, "stated"))
-    list(sync.scan_store())
-    while sync.queue:
-        sync.sync_next()
+    write_all(mirror_of(directory, store))
     return result, *tracked(store, directory)
 
 
@@ -45,9 +42,11 @@ def test_curves_and_gradients_are_shown_and_come_back(tmp_path, store):
     assert json.loads(Path(file).read_text()) == {"outputs": first.outputs, "gradient": first.gradient}
     assert parent.data.params[schema.key("objectives.y [m]")] == "match of 1000 values from 0 to 3"
     assert read_back(store, parent, problem) == contents(result.trials)
+    shutil.rmtree(parent.info.artifact_uri.removeprefix("file://"))  # The child runs stand in for the table.
+    assert read_back(store, parent, problem) == contents(result.trials)
     shutil.rmtree(child.info.artifact_uri.removeprefix("file://"))
     with pytest.raises(InputError, match=r"trial 0 has lost its outputs\.json\. Give the campaign's folder"):
-        read_back(store, parent, problem)
+        reader_process.trials_of(store, parent.info.run_id)
 
 
 def test_candidates_are_counted_and_their_columns_are_no_outputs(tmp_path, store):

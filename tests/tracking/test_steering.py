@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import pytest
+from mirrors import exported, history, mirror_of, table_in, write_all
 from mlflow import MlflowClient
 from sampled import sampled
 from support import bowl, square, tracked
@@ -11,10 +12,9 @@ from support import bowl, square, tracked
 from mfbo_ray import Limit, Real, load
 from mfbo_ray.optimizer.results import corrected, discarded
 from mfbo_ray.storage import folder
-from mfbo_ray.storage.campaign_state import Campaign, steer_event, trial_event
+from mfbo_ray.storage.campaign_state import steer_event, trial_event
 from mfbo_ray.storage.journal import JournalWriter
 from mfbo_ray.storage.settings import Settings
-from mfbo_ray.tracking import sync
 
 
 def evaluate(x, fidelity):
@@ -27,24 +27,15 @@ PROBLEM = square(evaluate, constraints={"stress": Limit(max=0.8)})
 
 
 @pytest.fixture(params=["one mirror", "a new mirror each time"])
-def mirrored(request, tmp_path, store, monkeypatch):
+def mirrored(request, tmp_path, store):
     """Copies the campaign in `tmp_path` as if it still ran, and gives the data of its parent and children."""
-    monkeypatch.setattr(sync, "_ANSWER_SECONDS", 0)
     mirrors = []
 
     def mirrored():
         if not mirrors or request.param != "one mirror":
-            mirrors.append(sync.MlflowSync(Campaign.open(tmp_path), sync.Destination(store, "wing")))
-            list(mirrors[-1].scan_store())
-        mirror = mirrors[-1]
-        mirror.queue |= {
-            entry["id"]: None for entry in mirror.campaign.refresh() if entry["event"] == "trial"
-        }
-        mirror._answer_due = 0
-        while mirror.queue:
-            mirror.sync_next()
-        while mirror.sync_progress():
-            pass
+            mirrors.append(mirror_of(tmp_path, store))
+        write_all(mirror := mirrors[-1])
+        assert table_in(store, tmp_path) == exported(tmp_path)
         parent, children = tracked(store, tmp_path)
         assert parent.info.status == "RUNNING" and len(children) == len(mirror.campaign.trials)
         return parent.data, children
@@ -74,10 +65,11 @@ def test_the_parent_has_the_answer_so_far_and_follows_revisions(tmp_path, store,
     parent, children = mirrored()
     assert parent.metrics["best"] == parent.metrics["best_by_cost"] == result.best.value > best.value
     assert "Revised some." in parent.tags["mlflow.note.content"] and "Revised some." in parent.tags["changes"]
-    history = MlflowClient(store).get_metric_history(children[best.id].info.run_id, "value")
-    assert [point.value for point in history] == [best.value, 9] and children[best.id].data.metrics[
-        "value"
-    ] == 9
+    points = MlflowClient(store).get_metric_history(children[best.id].info.run_id, "value")
+    assert [point.value for point in points] == [best.value, 9]
+    assert children[best.id].data.metrics["value"] == 9
+    values = history(store, tmp_path, "trial.value.high")
+    assert [value for step, value in values if step == best.id + 1] == [best.value, 9]
     assert (
         children[failed.id].info.status == "FINISHED" and "trial.error" not in children[failed.id].data.tags
     )
@@ -91,6 +83,8 @@ def test_the_parent_has_the_answer_so_far_and_follows_revisions(tmp_path, store,
     assert (run.info.status, run.data.tags["trial.status"]) == ("KILLED", "discarded")
     assert math.isnan(run.data.metrics["value"]) and run.data.metrics["trial.cost"] == 1
     assert parent.metrics["spent"] == result.spent
+    assert all(map(math.isnan, dict(history(store, tmp_path, "trial.value.high")).values()))
+    assert history(store, tmp_path, "trial.id") == [(number + 1, number) for number in range(10)]
 
 
 def test_an_edited_problem_and_new_settings_are_tags_beside_the_first_parameters(tmp_path, mirrored):

@@ -18,7 +18,7 @@ from support import LEVELS, assert_mirrored, bowl, cli, journaled, mlflow_server
 from mfbo_ray import Problem, Real, load, optimize
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.tracking import launcher, schema
-from mfbo_ray.tracking.sync import Destination
+from mfbo_ray.tracking.store import Destination
 
 
 def sync(directory, uri):

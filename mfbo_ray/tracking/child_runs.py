@@ -1,0 +1,174 @@
+"""The child runs of a campaign's run, one for a trial, with the most important ones first.
+
+A run gets its final status last, and after that its count of revisions, so a run with the right ones is
+complete.
+"""
+
+import math
+import time
+from collections import Counter, OrderedDict
+from collections.abc import Collection, Iterable, Iterator
+
+import psutil
+from mlflow import MlflowClient
+from mlflow.entities import Run
+
+from mfbo_ray.problem.fidelities import label
+from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.tracking import schema
+from mfbo_ray.tracking.schema import CAMPAIGN_TAG, TRIAL_TAG, Entries
+from mfbo_ray.tracking.store import PARENT_TAG, Writer, artifact, create_run, log, pages
+
+_REVISION_TAG = "trial.revision"
+_REFUSALS = 3  # A run that the store has refused this often goes behind all others.
+_BUSY_SHARE = 0.1  # Of one core: what child runs take while a campaign runs and the machine is busy.
+
+#: What tells one state of a child run from the next: its status, its trial's, and how often that was revised.
+_State = tuple[str, str | None, int]
+
+
+class ChildRuns(Writer):
+    """A writer of a child run for every trial, or only for the `important` ones: target and failed trials.
+
+    It first learns what the store holds, and does so again after any failure.
+    """
+
+    def __init__(self, client: MlflowClient, parent: Run, campaign: Campaign, important: bool) -> None:
+        super().__init__(client, parent, campaign)
+        self._important = important
+        #: Whether the store has been searched once, so that `left` is known.
+        self.counted = False
+        self._scan: Iterator[bool] | None = self._scan_store()
+        self._queues: list[OrderedDict[int, None]] = [OrderedDict() for _ in range(3)]
+        self._runs: dict[int, tuple[str, _State | None]] = {}
+        self._best: Collection[int] = ()
+        self._revisions: Counter[int] = Counter()
+        self._revised = 0
+        self._refusals: Counter[int] = Counter()
+        self._failed = False
+
+    @property
+    def left(self) -> int:
+        return sum(map(len, self._queues)) if self.counted else len(self.campaign.trials)
+
+    @property
+    def behind(self) -> bool:
+        return self._scan is not None or self.left > 0 or (self.over and self._failed)
+
+    def note(self, numbers: Iterable[int]) -> None:
+        """Queue those of these trials whose runs are due."""
+        for number in numbers:
+            rank = self._rank(number) if self._stale(number) else None
+            for place, queue in enumerate(self._queues):
+                if place == rank:
+                    queue.setdefault(number)
+                else:
+                    queue.pop(number, None)
+
+    def prefer(self, best: Collection[int]) -> None:
+        """Put the trials that are now the `best` before the others."""
+        if best is not self._best:
+            before, self._best = self._best, best
+            self.note([*before, *best])
+
+    def write(self) -> float:
+        began = time.process_time()
+        try:
+            if self._scan is not None:
+                self._scan = self._scan if next(self._scan, False) else None
+            elif queue := next(filter(None, self._queues), None):
+                number = next(iter(queue))
+                queue.move_to_end(number)
+                self._refusals[number] += 1
+                self._write_run(number)
+                del queue[number], self._refusals[number]
+            else:  # A request that we gave up on may have landed since.
+                self._scan, self._failed = self._scan_store(), False
+        except Exception:
+            self._scan, self._failed = self._scan_store(), True
+            raise
+        idle_cores = (1 - psutil.cpu_percent() / 100) * (psutil.cpu_count() or 1)
+        return (time.process_time() - began) * (1 / _BUSY_SHARE - 1) if idle_cores < 0.5 else 0
+
+    def _rank(self, number: int) -> int | None:
+        """The queue in which a trial waits, if it gets a run. A run that is out of date goes first."""
+        trial = self.campaign.trials[number]
+        if number in self._runs or number in self._best:
+            rank = 0
+        elif trial.status == "failed" or trial.fidelity == self.campaign.problem.target.name:
+            rank = 1
+        else:
+            return None if self._important else 2
+        return 2 if self._refusals[number] >= _REFUSALS else rank
+
+    def _scan_store(self) -> Iterator[bool]:
+        """Learn which runs the store holds, and yield between its pages."""
+        runs: dict[int, tuple[str, _State | None]] = {}
+        doubles = []  # A request that timed out may have made a run all the same.
+        for page in pages(self.client, self.experiment, f"tags.`{CAMPAIGN_TAG}` = '{self.campaign.id}'"):
+            for run in page:
+                tags, run_id, kept = run.data.tags, run.info.run_id, self.parent
+                if TRIAL_TAG in tags:
+                    adopted = tags.get(PARENT_TAG) == self.parent and run.info.status != "RUNNING"
+                    state = run.info.status, tags.get("trial.status"), int(tags.get(_REVISION_TAG, 0))
+                    kept = runs.setdefault(int(tags[TRIAL_TAG]), (run_id, state if adopted else None))[0]
+                if run_id != kept:
+                    doubles.append(run_id)
+            yield True
+        for run_id in doubles:
+            self.client.delete_run(run_id)
+        self._runs, self.counted = runs, True
+        self.note(self.campaign.trials)
+
+    def _state(self, number: int) -> _State:
+        own = self.campaign.trials[number].status
+        self._revisions.update(trial.id for trial in self.campaign.replaced[self._revised :])
+        self._revised = len(self.campaign.replaced)
+        return (
+            "KILLED" if self.over and own == "running" else schema.STATUSES[own],
+            own,
+            self._revisions[number],
+        )
+
+    def _stale(self, number: int) -> bool:
+        return number not in self._runs or self._runs[number][1] != self._state(number)
+
+    def _write_run(self, number: int) -> None:
+        trial, asked, state = self.campaign.trials[number], self.campaign.asked[number], self._state(number)
+        entries, (status, _, revision) = schema.trial_entries(self.campaign.problem, trial, asked), state
+        if number in self._runs:
+            run_id, before = self._runs[number]
+            entries.tags[PARENT_TAG] = self.parent
+            if before and before[0] == "RUNNING" and not revision:
+                entries.params = {}
+            else:
+                self._supersede(run_id, entries, revision)
+        else:
+            tags = {TRIAL_TAG: str(number), PARENT_TAG: self.parent, **entries.tags}
+            name, start = f"{number}-{label(trial.fidelity)}", trial.started or asked
+            run_id = create_run(self.client, self.experiment, self.campaign, name, start, tags).info.run_id
+            entries.tags = {}
+        log(self.client, run_id, entries)
+        for name, text in entries.files.items():
+            with artifact(self.client, run_id, name) as file:
+                file.write(text)
+        if status != "RUNNING":
+            self.client.set_terminated(run_id, status, schema.milliseconds(trial.finished or asked))
+        elif number in self._runs:
+            self.client.update_run(run_id, status=status)
+        if revision:
+            self.client.set_tag(run_id, _REVISION_TAG, revision)
+        self._runs[number] = run_id, state
+
+    def _supersede(self, run_id: str, entries: Entries, revision: int) -> None:
+        """Make the entries replace what a run has.
+
+        MLflow keeps every parameter and metric. So a revised value comes at a later step, and NaN is none.
+        """
+        stored, now = self.client.get_run(run_id).data, schema.milliseconds(time.time())
+        entries.params = {name: text for name, text in entries.params.items() if name not in stored.params}
+        if revision:
+            values = dict.fromkeys(stored.metrics, math.nan) | {name: v for name, v, *_ in entries.metrics}
+            entries.metrics = [(name, value, now, revision) for name, value in values.items()]
+        for name in stored.tags.keys() & {"trial.error", schema.OUTPUTS_TAG} - entries.tags.keys():
+            self.client.delete_tag(run_id, name)
