@@ -86,7 +86,6 @@ def _row(home: Path, rate: int, seconds: float, before: int, target_every: int, 
                     observer.look()
 
         journal.append(map(trial_event, itertools.islice(trials, before)))
-        campaign.refresh()
         wait_for(before)  # The store is open, and level.
         (process,) = [each for each in psutil.Process().children() if "sync_process" in each.cmdline()[-1]]
         runs = observer.ask("SELECT count(*) FROM runs")[0][0]
@@ -102,7 +101,6 @@ def _row(home: Path, rate: int, seconds: float, before: int, target_every: int, 
         runs = observer.ask("SELECT count(*) FROM runs")[0][0] - runs
         wait_for(before + len(ended))
         journal.append([end_event("interrupted")])
-        campaign.refresh()
         began = time.monotonic()
         mirror.finish(lambda _: child_runs == "important")  # Every child run would take hours.
         wait = time.monotonic() - began if child_runs == "important" else "-"

@@ -14,6 +14,7 @@ from mlflow import MlflowClient
 from mlflow.entities import Run
 
 from mfbo_ray.problem.fidelities import label
+from mfbo_ray.problem.trial import Trial
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.tracking import schema
 from mfbo_ray.tracking.schema import CAMPAIGN_TAG, TRIAL_TAG, Entries
@@ -21,6 +22,7 @@ from mfbo_ray.tracking.store import PARENT_TAG, Writer, artifact, create_run, lo
 
 _REVISION_TAG = "trial.revision"
 _REFUSALS = 3  # A run that the store has refused this often goes behind all others.
+_NOTED_AT_ONCE = 5000
 _BUSY_SHARE = 0.1  # Of one core: what child runs take while a campaign runs and the machine is busy.
 
 #: What tells one state of a child run from the next: its status, its trial's, and how often that was revised.
@@ -57,8 +59,9 @@ class ChildRuns(Writer):
 
     def note(self, numbers: Iterable[int]) -> None:
         """Queue those of these trials whose runs are due."""
-        for number in numbers:
-            rank = self._rank(number) if self._stale(number) else None
+        for trial in self.campaign.trials.read(dict.fromkeys(numbers)):
+            number, state = trial.id, self._runs.get(trial.id, (None, None))[1]
+            rank = None if state == self._state(trial) else self._rank(trial)
             for place, queue in enumerate(self._queues):
                 if place == rank:
                     queue.setdefault(number)
@@ -90,10 +93,9 @@ class ChildRuns(Writer):
         idle_cores = (1 - psutil.cpu_percent() / 100) * (psutil.cpu_count() or 1)
         return (time.process_time() - began) * (1 / _BUSY_SHARE - 1) if idle_cores < 0.5 else 0
 
-    def _rank(self, number: int) -> int | None:
+    def _rank(self, trial: Trial) -> int | None:
         """The queue in which a trial waits, if it gets a run. A run that is out of date goes first."""
-        trial = self.campaign.trials[number]
-        if number in self._runs or number in self._best:
+        if (number := trial.id) in self._runs or number in self._best:
             rank = 0
         elif trial.status == "failed" or trial.fidelity == self.campaign.problem.target.name:
             rank = 1
@@ -117,24 +119,25 @@ class ChildRuns(Writer):
             yield True
         for run_id in doubles:
             self.client.delete_run(run_id)
-        self._runs, self.counted = runs, True
-        self.note(self.campaign.trials)
+        self._runs, count = runs, len(self.campaign.trials)
+        for first in range(0, count, _NOTED_AT_ONCE):
+            yield True
+            self.note(range(first, min(first + _NOTED_AT_ONCE, count)))
+        self.counted = True
 
-    def _state(self, number: int) -> _State:
-        own = self.campaign.trials[number].status
-        self._revisions.update(trial.id for trial in self.campaign.replaced[self._revised :])
+    def _state(self, trial: Trial) -> _State:
+        own = trial.status
+        self._revisions.update(each.id for each in self.campaign.replaced[self._revised :])
         self._revised = len(self.campaign.replaced)
         return (
             "KILLED" if self.over and own == "running" else schema.STATUSES[own],
             own,
-            self._revisions[number],
+            self._revisions[trial.id],
         )
 
-    def _stale(self, number: int) -> bool:
-        return number not in self._runs or self._runs[number][1] != self._state(number)
-
     def _write_run(self, number: int) -> None:
-        trial, asked, state = self.campaign.trials[number], self.campaign.asked[number], self._state(number)
+        (trial,) = self.campaign.trials.read([number])
+        asked, state = self.campaign.asked[number], self._state(trial)
         entries, (status, _, revision) = schema.trial_entries(self.campaign.problem, trial, asked), state
         if number in self._runs:
             run_id, before = self._runs[number]

@@ -30,7 +30,6 @@ _START_FACTOR = 5
 #: With `child_runs = "important"`, the final catch-up takes at most this many seconds.
 SHORT_WAIT = 10.0
 _CLOSE_SECONDS = 1.0  # What the process has to end by itself.
-_START_DELAY = 10.0  # The most seconds for which a running campaign's first result is awaited.
 _LONG_BACKLOG = 500  # Child runs, which take MLflow about a minute.
 #: In the campaign's folder: how much of the journal a store had when it was last level with it.
 _SYNCED = ".synced"
@@ -110,9 +109,6 @@ class SyncProcess:
 
     It writes to the store at `uri`, or else to the campaign's own database. `child_runs` stands in for the
     campaign's setting. A `patient` one waits for the end however long that takes, as `mfbo-ray sync` does.
-
-    Importing MLflow takes seconds of processor time. So as not to slow the start of a session, the process
-    starts only when `keep_alive` sees the session's first result in `campaign`, or has waited long for one.
     """
 
     def __init__(
@@ -138,17 +134,11 @@ class SyncProcess:
         self._synced = self._done = False
         self._patience = _START_FACTOR * PATIENCE
         self._progressed = time.monotonic()
-        self._process: subprocess.Popen[bytes] | None = None
-        self._results, self._start_at = len(campaign.finished), time.monotonic() + _START_DELAY
-        if campaign.stop_reason is not None:
-            self._start()
+        self._start()
 
     def keep_alive(self) -> None:
-        """Start the process when it is due, and again if something killed it."""
-        if self._process is None:
-            if len(self._campaign.finished) > self._results or time.monotonic() > self._start_at:
-                self._start()
-        elif not self._done and self._process.poll() is not None and time.monotonic() > self._start_at:
+        """Start the process again if something killed it."""
+        if not self._done and self._process.poll() is not None and time.monotonic() > self._started + 5:
             self.close()
             self._start()
 
@@ -161,15 +151,13 @@ class SyncProcess:
         self._progressed, told = time.monotonic(), None
         deadline = self._progressed + self._longest_wait - 1.5 * _CLOSE_SECONDS
         mark = _sync_mark(self._campaign, self._location.uri)
-        if self._process is None:
-            self._start()
         while (
             not (self._done if over else self._caught_up)
             and time.monotonic() < min(self._progressed + self._patience, deadline)
             and tick(self.left)
         ):
             self.keep_alive()
-            if over and self._process and told is not self._process:
+            if over and told is not self._process:
                 told = self._process
                 send(self._process, "")
             time.sleep(0.05)
@@ -182,8 +170,6 @@ class SyncProcess:
         return level
 
     def close(self) -> None:
-        if self._process is None:
-            return
         assert self._process.stdin
         with contextlib.suppress(OSError):
             self._process.stdin.close()
@@ -207,7 +193,7 @@ class SyncProcess:
         )
 
     def _start(self) -> None:
-        self._start_at = time.monotonic() + 5
+        self._started = time.monotonic()
         self._process = self._location.start(
             "sync_process",
             directory=str(self._campaign.directory),

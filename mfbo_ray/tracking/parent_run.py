@@ -1,19 +1,24 @@
 """The curves and the answer on a campaign's own run."""
 
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 from mlflow import MlflowClient
 from mlflow.entities import Run
 
+from mfbo_ray.problem.result import Result
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.tracking import schema
+from mfbo_ray.tracking.curves import corrections, progress, revised_values
 from mfbo_ray.tracking.schema import Entries
 from mfbo_ray.tracking.store import GATHER_SECONDS, WRITE_SECONDS, Writer, log
 
 _STEPS_TAG, _REVISED_TAG, _NOTE_TAG = "mfbo.steps", "mfbo.revised", "mlflow.note.content"
 _POINTS_AT_ONCE = 990  # With one more trial's, they fit the thousand that MLflow takes in a request.
 _ANSWER_SECONDS = 3.0  # The least time between two updates of a running campaign's answer.
+#: Beyond so many trials, the answer is worked out from the target's alone, and from all only at the end.
+_LARGE = 50_000
+_LOAD_AT_ONCE = 5000
 _STATUSES = {"error": "FAILED", "failures": "FAILED", "interrupted": "KILLED", None: "KILLED"}
 
 
@@ -39,15 +44,16 @@ class Curves(Writer):
     def write(self) -> float:
         campaign, deadline = self.campaign, time.monotonic() + WRITE_SECONDS
         if self._valid_for != (counts := (len(campaign.replaced), campaign.sessions)):
-            # Go through the trials from the first, as they now stand. Points that are logged already stay.
-            self._step, self._progress = 0, schema.progress(campaign)
+            # Go on from the earlier trials as they now stand. Points that are logged already stay.
+            self._progress = progress(campaign, self._logged)
         self._valid_for = None
-        points = schema.revised_values(campaign, campaign.replaced[self._revised :], self._logged)
-        while len(points) < _POINTS_AT_ONCE and time.monotonic() < deadline and (new := next(self._progress)):
-            self._step += 1
-            if self._step > self._logged:
-                points += new
-        logged = max(self._step, self._logged), len(campaign.replaced)
+        step = self._logged
+        points = revised_values(campaign, campaign.replaced[self._revised :], step)
+        while len(points) < _POINTS_AT_ONCE and time.monotonic() < deadline:
+            if (new := next(self._progress)) is None:
+                break
+            points, step = points + new, step + bool(new)
+        logged = step, len(campaign.replaced)
         if logged != (self._logged, self._revised):
             log(self.client, self.parent, Entries(metrics=points))
             tags = {_STEPS_TAG: str(logged[0]), _REVISED_TAG: str(logged[1])}
@@ -68,7 +74,7 @@ class Answer(Writer):
         self._level_with: tuple[float, bool] | None = None
         self._written: tuple[float, bool] | None = None
         self._stages: Iterator[bool] | None = None
-        self._seconds = 0.0
+        self._seconds, self._was_level = 0.0, False
 
     @property
     def behind(self) -> bool:
@@ -86,9 +92,38 @@ class Answer(Writer):
         return pause
 
     def _update(self) -> Iterator[bool]:
-        """Work out the answer and write it. In a large campaign each stage takes seconds, so it yields."""
-        campaign, result = self.campaign, self.campaign.result()
+        """Work out the answer and write it. In a large campaign that takes long, so it yields in between."""
+        campaign = self.campaign
         state = campaign.updated, self.over
+        if large := len(campaign.trials) > _LARGE:
+            targets = campaign.finished_targets[:]
+            yield from self._load(targets)
+            result = Result(
+                campaign.problem,
+                [campaign.trials[number] for number in sorted(targets)],
+                campaign.settings["budget"],
+                campaign.stop_reason,
+                str(campaign.directory),
+                campaign.estimate,
+                targets,
+                campaign.best_prediction,
+                changes=campaign.files.changes(),
+            )
+            yield from self._write_answer(result, state)
+        if state[1] or not large:
+            yield from self._load(range(len(campaign.trials)) if large else ())
+            yield from self._write_answer(campaign.result(), state)
+        self._written, self._level_with = state, state if self._was_level else None
+
+    def _load(self, numbers: Sequence[int]) -> Iterator[bool]:
+        """Have the campaign keep these trials."""
+        for count, number in enumerate(numbers, start=1):
+            self.campaign.trials.get(number)
+            if count % _LOAD_AT_ONCE == 0:
+                yield True
+
+    def _write_answer(self, result: Result, state: tuple[float, bool]) -> Iterator[bool]:
+        campaign = self.campaign
         self.best = {trial.id for trial in [result.best, result.nearest, *result.pareto] if trial}
         yield True
         tags = schema.answer_tags(campaign, result, self.over)
@@ -99,12 +134,11 @@ class Answer(Writer):
         if schema.is_our_description(stored.tags.get(_NOTE_TAG, "")):
             tags[_NOTE_TAG] = schema.description(campaign, result)
         entries.tags = {name: text for name, text in tags.items() if stored.tags.get(name) != text}
-        level = state == (campaign.updated, self.over) and not self._curves.behind
-        entries.metrics = schema.corrections(campaign, result, stored.metrics) if level else []
+        self._was_level = state == (campaign.updated, self.over) and not self._curves.behind
+        entries.metrics = corrections(campaign, result, stored.metrics) if self._was_level else []
         log(self.client, self.parent, entries)
         for name in filter(schema.ANSWER_TAGS.fullmatch, stored.tags.keys() - tags.keys()):
             self.client.delete_tag(self.parent, name)
         if self.over:
             status = _STATUSES.get(campaign.stop_reason, "FINISHED")
             self.client.set_terminated(self.parent, status, schema.milliseconds(campaign.updated))
-        self._written, self._level_with = state, state if level else None

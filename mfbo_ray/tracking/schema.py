@@ -1,23 +1,18 @@
 """What MLflow is shown of a campaign and its trials, in the names and sizes that it accepts."""
 
 import json
-import math
 import re
-import time
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
-from mfbo_ray.problem import pareto
 from mfbo_ray.problem.baseline import baseline_of, baseline_remark
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.fidelities import family, knob_columns
 from mfbo_ray.problem.formatting import answer, cautions, dated, number, printable
 from mfbo_ray.problem.match import Match
-from mfbo_ray.problem.result import ReferencePoint, Result, is_verified
+from mfbo_ray.problem.result import Result
 from mfbo_ray.problem.trial import ENDED, GRADIENT, Trial
 from mfbo_ray.problem.trial_table import slopes_of, titled
 from mfbo_ray.storage.campaign_state import Campaign
@@ -158,36 +153,12 @@ def answer_tags(campaign: Campaign, result: Result, over: bool = True) -> dict[s
     return _texts(tags)
 
 
-def corrections(campaign: Campaign, result: Result, latest: Mapping[str, float]) -> list[Point]:
-    """Points that take the curves from their `latest` values to the answer, where it is another.
-
-    That is so after steering. It also is under noise, where the curve follows the luckiest result.
-    """
-    if not campaign.changes and not (result.best_prediction and campaign.stop_reason):
-        return []
-    steps, now = {"": len(campaign.finished) + 1}, milliseconds(time.time())
-    if campaign.changes:
-        spent = sum(campaign.trials[number].charge for number in campaign.finished)
-        steps["_by_cost"] = round(float(spent) / _cost_unit(campaign.problem))
-    values = {"best": result.best.value if result.best else None}
-    values |= {"hypervolume": result.hypervolume} if "hypervolume" in latest else {}
-    points = [
-        (name + suffix, math.nan if value is None else value, now, step)
-        for name, value in values.items()
-        for suffix, step in steps.items()
-    ]
-    return [p for p in points if not np.isclose(latest.get(p[0], math.nan), p[1], 1e-12, 0, equal_nan=True)]
-
-
-def _cost_unit(problem: Problem) -> float:
-    return problem.target.cost / 100 if problem.target.cost else 1
-
-
 def description(campaign: Campaign, result: Result) -> str:
     """The run's description: the campaign's answer, indented as code so that no name is read as Markdown."""
     said = [*answer(result), *cautions(result), baseline_remark(result), *result.advice]
     if campaign.stop_reason is None:
-        said.append(f"That is so far, with {number(result.spent)} of {number(result.budget)} spent.")
+        spent = float(campaign.tally().spent)
+        said.append(f"That is so far, with {number(spent)} of {number(result.budget)} spent.")
     said += [f"Queued designs: {len(campaign.queue)}"] * bool(campaign.queue)
     said += [dated(*change) for change in campaign.changes[-_CHANGES:]]
     lines = shorten(printable("\n".join(filter(None, said)))).split("\n")
@@ -203,80 +174,3 @@ def _flat(prefix: str, table: Any) -> dict[str, Any]:
     if not isinstance(table, dict):
         return {prefix: table}
     return {k: v for name, inner in table.items() for k, v in _flat(f"{prefix}.{name}", inner).items()}
-
-
-class _Volumes:
-    """The curves of hypervolume. Their points are held back until the reference point has settled."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._reference = ReferencePoint(problem)
-        self._held: list[tuple[list[Trial], int, int, int]] = []
-        self._front: list[Trial] = []
-
-    def after(self, trial: Trial, when: int, step: int, cost: int) -> list[Point]:
-        problem = self._problem
-        if trial.status != "done" or trial.fidelity != problem.target.name:
-            return []
-        self._reference.add(trial)
-        if is_verified(problem, trial):
-            self._front = pareto.non_dominated(problem, [*self._front, trial])
-        self._held.append((self._front, when, step, cost))
-        points: list[Point] = []
-        while self._reference.settled and self._reference.point and self._held:
-            trials, when, step, cost = self._held.pop(0)
-            volume = pareto.hypervolume(problem, trials, self._reference.point)
-            points += [("hypervolume", volume, when, step), ("hypervolume_by_cost", volume, when, cost)]
-        return points
-
-
-def value_names(problem: Problem) -> dict[str, str]:
-    """For each group of fidelities, the parent run's metric that has its trials' values."""
-    return {group: key(f"trial.value.{group}") for group in problem.groups}
-
-
-def revised_values(campaign: Campaign, replaced: Sequence[Trial], steps: int) -> list[Point]:
-    """New points, among the first `steps`, for the trials whose results were `replaced`. NaN is no value."""
-    numbers = {trial.id for trial in replaced if trial.value != campaign.trials[trial.id].value}
-    names, now = value_names(campaign.problem), milliseconds(time.time())
-    ended = enumerate(campaign.finished[:steps] if numbers else [], start=1)
-    trials = ((step, campaign.trials[number]) for step, number in ended if number in numbers)
-    return [
-        (names[campaign.problem.group(t.fidelity)], math.nan if t.value is None else t.value, now, step)
-        for step, t in trials
-    ]
-
-
-def progress(campaign: Campaign) -> Iterator[list[Point] | None]:
-    """Yield the parent run's metrics after each trial that has ended, for ever; None while none is new.
-
-    `trial.id`, the trial's value, `best` and `spent` step by trial. `best_by_cost` steps by hundredths of a
-    target run, or by core-seconds where costs are learned. With several objectives, `hypervolume` and
-    `hypervolume_by_cost` do the same after each target trial.
-    """
-    problem, best, spent, step = campaign.problem, None, 0.0, 0
-    sign = problem.sign(problem.objective)
-    unit = _cost_unit(problem)
-    volumes, names, last = _Volumes(problem), value_names(problem), None
-    while True:
-        while step == len(campaign.finished):
-            yield None
-        trial = campaign.trials[campaign.finished[step]]
-        step, spent = step + 1, round(spent + float(trial.charge), 9)
-        if (
-            trial.value is not None
-            and is_verified(problem, trial)
-            and (best is None or sign * trial.value < sign * best)
-        ):
-            best = trial.value
-        when = milliseconds(trial.finished or campaign.asked[trial.id])
-        points, cost = [(TRIAL_TAG, trial.id, when, step), ("spent", spent, when, step)], round(spent / unit)
-        if trial.value is not None:
-            points.append((names[problem.group(trial.fidelity)], trial.value, when, step))
-        if best is not None:
-            points.append(("best", best, when, step))
-            if last != (last := (best, cost)):  # Many cheap trials may share a step.
-                points.append(("best_by_cost", best, when, cost))
-        if len(problem.objectives) > 1:
-            points += volumes.after(trial, when, step, cost)
-        yield points

@@ -99,7 +99,7 @@ class MlflowSync:
         self._table.note(numbers)
         self._children.note(numbers)
         if ending:
-            self._children.note(t.id for t in self.campaign.trials.values() if t.status == "running")
+            self._children.note(trial.id for trial in self.campaign.running())
 
     def write(self, *, at_once: bool = False, child_runs: bool = True) -> bool:
         """Write the most urgent piece, and return whether one was due.

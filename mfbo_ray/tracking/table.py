@@ -18,12 +18,13 @@ from mlflow import MlflowClient
 from mlflow.entities import Run
 
 from mfbo_ray.problem.definition import Problem
-from mfbo_ray.problem.trial import ENDED
-from mfbo_ray.problem.trial_table import table_of
+from mfbo_ray.problem.trial import Trial
+from mfbo_ray.problem.trial_table import slopes_of, table_of
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.tables.cells import unguard
 from mfbo_ray.tables.columns import ID
 from mfbo_ray.tables.io import write_delimited
+from mfbo_ray.tracking.curves import in_batches
 from mfbo_ray.tracking.store import GATHER_SECONDS, WRITE_SECONDS, Writer, artifact
 
 #: The tag that says how much of the journal the parts are known to hold. It is set after them.
@@ -84,7 +85,7 @@ class Table(Writer):
             if time.monotonic() > deadline:
                 return 0
             first = self._round[-1] * _ROWS
-            trials = [campaign.trials[n] for n in range(first, min(first + _ROWS, len(campaign.trials)))]
+            trials = list(campaign.trials.read(range(first, min(first + _ROWS, len(campaign.trials)))))
             with artifact(self.client, self.parent, _name(self._round[-1])) as file:
                 write_delimited(*table_of(campaign.problem, trials, nested=False), file)
             self._round.pop()
@@ -118,16 +119,26 @@ class Table(Writer):
             kept = {file.path for file in self.client.list_artifacts(self.parent, _FOLDER)}
             self.note(campaign.finished[old["ended"] :])
             self.note(trial.id for trial in campaign.replaced[old["revised"] :])
-            self.note(trial.id for trial in campaign.trials.values() if trial.status not in ENDED)
+            self.note(set(range(len(campaign.trials))).difference(campaign.finished))
         self._changed.update(part for part in _parts(len(campaign.trials)) if _name(part) not in kept)
 
     def _write_whole(self) -> Iterator[bool]:
         """Attach the table as one file, and yield now and then as a sign of progress."""
-        header, rows = self.campaign.result().table()
+        campaign, numbers = self.campaign, range(len(self.campaign.trials))
+        examples: list[Trial] = []  # Each brings a new column, so beside them any batch has all columns.
+        seen: set[tuple[int, str]] = set()
+        for trials in in_batches(campaign, numbers):
+            for trial in trials:
+                kinds = enumerate([trial.outputs, trial.stderr, slopes_of(trial)])
+                if new := {(kind, name) for kind, names in kinds for name in names} - seen:
+                    examples.append(trial)
+                    seen |= new
+            yield True
         with artifact(self.client, self.parent, _WHOLE) as file:
-            write_delimited(header, (), file)
-            for first in range(0, len(rows), 40 * _ROWS):
-                write_delimited(rows[first], rows[first + 1 : first + 40 * _ROWS], file)
+            write_delimited(table_of(campaign.problem, examples, nested=False)[0], (), file)
+            for trials in in_batches(campaign, numbers):
+                first, *rest = table_of(campaign.problem, examples + trials, nested=False)[1][len(examples) :]
+                write_delimited(first, rest, file)
                 yield True
 
 

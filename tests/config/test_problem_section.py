@@ -14,7 +14,7 @@ from mfbo_ray.report.summary import describe
 from mfbo_ray.storage.campaign_state import Campaign, end_event, trial_event
 from mfbo_ray.storage.journal import FORMAT, JournalWriter, event
 from mfbo_ray.storage.problem_schema import problem_schema
-from mfbo_ray.tracking import schema
+from mfbo_ray.tracking import curves, schema
 
 FILE = """
 known = ["a + 2 * b <= 2", "a * b < 0.4", { coefficients = { a = 1, b = -1 }, min = 0 }, "wing_rules:fits"]
@@ -118,7 +118,7 @@ def test_the_hypervolume_curve_keeps_a_given_reference_or_covers_the_front_and_e
         for i, size in [(6, 1), (1, 2), (2, 3), (3, 4), (4, 11), (0, 50), (5, 8)]
     ]
     campaign = journaled(tmp_path, problem, map(trial_event, asked + ended))
-    points = list(itertools.chain(*itertools.takewhile(bool, schema.progress(campaign))))
+    points = list(itertools.chain(*itertools.takewhile(bool, curves.progress(campaign))))
     curve = {step: value for name, value, _, step in points if name == "hypervolume_by_cost"}
     # Without one given, the design of size 50 moves it a tenth of the front's range beyond 50 and below 1.
     mass, lift = (12, 0) if given else (54.9, -3.9)

@@ -1,6 +1,8 @@
 """The table and the steps come first and survive faults, and child runs follow by their importance."""
 
 import contextlib
+import io
+import itertools
 import shutil
 import subprocess
 import sys
@@ -10,6 +12,7 @@ from pathlib import Path
 import pytest
 from mirrors import exported, history, mirror_of, table_in, write_all
 from mlflow import MlflowClient
+from sampled import sampled
 from support import cli, square, tracked, until
 
 from mfbo_ray import InputError, Trial, load
@@ -19,7 +22,9 @@ from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign, end_event, trial_event
 from mfbo_ray.storage.journal import JournalWriter
 from mfbo_ray.storage.settings import Settings
-from mfbo_ray.tracking import launcher, reader_process, sync
+from mfbo_ray.tables.io import write_csv
+from mfbo_ray.tracking import launcher, parent_run, reader_process, sync
+from mfbo_ray.tracking.curves import progress
 
 PROBLEM = square()
 TARGETS, FAILED, BEST = [7, 280, 590], 300, 590
@@ -145,6 +150,36 @@ def test_a_fault_after_each_write_loses_and_doubles_nothing(tmp_path, store, mon
     assert dict(history(store, home, "trial.value.high"))[8] == 9
 
 
+@pytest.mark.parametrize("objectives", [{"value": "min"}, {"value": "min", "lift": "max"}])
+def test_curves_that_go_on_from_any_step_are_those_of_one_pass(tmp_path, objectives):
+    problem = square(lambda x, _: {"value": x["a"], "lift": x["b"]}, objectives=objectives)
+    sampled(tmp_path, problem, 16, stop_reason=None)
+    append(tmp_path, [running(16)])
+    campaign = Campaign.open(tmp_path)
+
+    def points(start):
+        return list(filter(None, itertools.takewhile(lambda p: p is not None, progress(campaign, start))))
+
+    whole = points(0)
+    assert len(whole) == 16 and all(points(start) == whole[start:] for start in range(18))
+
+
+def test_a_large_campaign_is_followed_without_keeping_its_cheap_trials(tmp_path, store, monkeypatch):
+    monkeypatch.setattr(parent_run, "_LARGE", 100)
+    home = begun(tmp_path / "run", 290)
+    append(home, [trial(290, outputs={"value": 2.0, "lift": 3.0}, stderr={"lift": 0.5})])
+    write_all(mirror := mirror_of(home, store, "important"))
+    parent, _ = tracked(store, home)
+    assert (
+        parent.data.tags["best.trial"] == "280" and "with 30.9 of" in parent.data.tags["mlflow.note.content"]
+    )
+    assert sorted(mirror.campaign.trials._kept) == [7, 280]
+    write_all(mirror, over=True)
+    write_csv(load(home), whole := io.StringIO())
+    assert Path(parent.info.artifact_uri, "trials.csv").read_text() == whole.getvalue()
+    assert tracked(store, home)[0].info.status == "KILLED"
+
+
 def test_steps_and_child_runs_go_on_while_artifacts_are_refused(tmp_path, store):
     home = begun(tmp_path / "run", 9)
     (tmp_path / "mlruns").touch()  # Where the store's artifacts belong.
@@ -191,14 +226,9 @@ def test_a_store_of_an_earlier_release_is_read_and_then_gains_the_table(tmp_path
 
 
 @pytest.mark.slow
-def test_a_session_starts_the_mirror_with_its_first_result_and_hints_at_a_backlog(tmp_path, store, caplog):
-    campaign = Campaign.open(home := begun(tmp_path / "run", 0))
-    with contextlib.closing(launcher.SyncProcess(campaign, store)) as mirror:
-        mirror.keep_alive()
-        assert mirror._process is None
-        append(home, map(trial, range(600)))
-        campaign.refresh()
-        mirror.keep_alive()
+def test_a_long_backlog_brings_a_hint(tmp_path, store, caplog):
+    home = begun(tmp_path / "run", 600)
+    with contextlib.closing(launcher.SyncProcess(Campaign.open(home), store)):
         until(lambda: "wait for their child runs" in caplog.text)
     assert len(caplog.records) == 1
     assert all(words in caplog.text for words in ('child_runs="important"', "--child-runs", f"sync {home}"))
