@@ -11,7 +11,7 @@ import scipy.optimize
 from scipy.stats import qmc
 
 from benchmarks.case import Case
-from benchmarks.development import DEVELOPMENT, HELD_OUT
+from benchmarks.development import DEVELOPMENT, HELD_OUT, LARGE
 from mfbo_ray import Fidelity, Problem, Real, load_problem
 from mfbo_ray.problem.trial import read_outputs
 
@@ -38,8 +38,8 @@ def case(name: str, seed: int) -> Case:
     if name in STANDARD | HARD:
         problem = load_problem(name)
         plain = Case(problem, *(STANDARD | HARD)[name], partial(_objective, problem))
-    elif name in DEVELOPMENT | HELD_OUT:
-        plain = (DEVELOPMENT | HELD_OUT)[name](seed)
+    elif name in DEVELOPMENT | HELD_OUT | LARGE:
+        plain = (DEVELOPMENT | HELD_OUT | LARGE)[name](seed)
     elif name == "paciorek":
         plain = _paciorek(seed)
     else:

@@ -5,6 +5,7 @@ Each development family draws a new problem for each seed.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy.optimize
@@ -143,6 +144,17 @@ def _priced(seed: int, cost: float) -> Case:
     return _case(4, 20, [(cost, lambda u: f(u) + 0.3 * error(u)), (1, f)])
 
 
+def _rugged(seed: int) -> Case:
+    """Six variables, and more hills than a thousand results can show. The cheap level's error is small."""
+    (f,), (_, error) = _draws(6, seed, 1, 0.12), _draws(6, seed, 2, 0.5)
+    case = _case(6, 20, [(0.001, lambda u: f(u) + 0.1 * error(u)), (1, f)])
+    grid = qmc.Sobol(6, rng=0).random(2**17)
+    values = np.concatenate([f(block) for block in np.split(grid, 32)])
+    return replace(case, optimum=_optimum(lambda u: np.atleast_1d(f(u)), grid, values[:, None], ()))
+
+
+#: For campaigns with thousands of results.
+LARGE = {"rugged6": _rugged}
 DEVELOPMENT: dict[str, Callable[[int], Case]] = {
     "narrow": lambda seed: _limited(seed, lambda f, g: (f, g), Limit(min=-0.02, max=0.02)),
     "pole": lambda seed: _limited(seed, lambda f, g: (f + 1 / (0.6 - g), g), Limit(max=0)),

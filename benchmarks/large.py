@@ -11,7 +11,7 @@ from benchmarks.harness import group_of, in_parallel, print_table
 from mfbo_ray import Optimizer
 
 _AMOUNTS = 1000, 10_000, 100_000
-_TARGET_RUNS = 8
+_TARGET_RUNS = 12
 
 
 def _after_cheap_results(job: tuple[str, int, int]) -> float:
@@ -34,10 +34,10 @@ def _after_cheap_results(job: tuple[str, int, int]) -> float:
 
 
 def cheap_results(problem: list[str] | None = None, seeds: int = 10) -> None:
-    """Regret after eight more runs, given ever more cheap results at random designs."""
+    """Regret after twelve more runs, given ever more cheap results at random designs."""
 
     def rows() -> Iterator[list[Any]]:
-        for name in problem or ["hartmann6", "ratio-1000", "prior-0.99-3+cheap-noise"]:
+        for name in problem or ["hartmann6", "rugged6", "prior-0.99-3+cheap-noise"]:
             jobs = [(name, amount, seed) for amount in _AMOUNTS for seed in range(seeds)]
             regrets = np.reshape(in_parallel(_after_cheap_results, jobs), (-1, seeds))
             yield [name, *map(float, np.median(regrets, axis=1))]

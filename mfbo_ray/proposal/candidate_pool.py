@@ -70,7 +70,7 @@ def diverse_starts(ranked: Array, posterior: Posterior, count: int, gap: float) 
 
 
 def local_minima(space: Space, belief: Belief, designs: Array) -> Array:
-    """Local minima of the predicted objective, descended from `designs` that beat all their neighbours.
+    """Local minima of the predicted objective, the lowest first, from `designs` that beat their neighbours.
 
     A model with much data is sure that the slopes of another basin are poor, so no score leads down them.
     """
@@ -87,6 +87,7 @@ def local_minima(space: Space, belief: Belief, designs: Array) -> Array:
     minima = optimize_acquisition(
         lambda views: -belief.objective.mean(views[0].points), belief, starts, low, high, space, 20
     )
+    minima = minima[belief.objective.mean(at_level(tensor(minima), belief.target)).argsort().numpy()]
     return diverse_starts(minima, belief.objective, _MINIMA, 0.2)
 
 

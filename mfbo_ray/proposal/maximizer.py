@@ -183,7 +183,7 @@ class Maximizer:
         if len(best) > 32:
             best = self._rng.choice(best, 32, replace=False)
         if len(minima := self._pool.local_minima):
-            minima = self._rng.permutation(minima)[:2]
+            minima = np.concatenate([minima[:1], self._rng.permutation(minima[1:])[:2]])
         if len(minima := np.vstack([minima, *fits])):
             minima = self._space.snap(self._region.place(minima))
         return np.concatenate([best[:, :-1], promising, minima])

@@ -19,7 +19,7 @@ from mfbo_ray.proposal.candidate_pool import CandidatePool, local_minima
 from mfbo_ray.proposal.composition import Composition, Series
 from mfbo_ray.proposal.dataset import Dataset, domain_of
 from mfbo_ray.proposal.failures import failure_labels, failure_model
-from mfbo_ray.proposal.retention import MOST_ROWS, NEWEST, model_rows
+from mfbo_ray.proposal.retention import CROWDED, MOST_ROWS, NEWEST, model_rows, promising_designs
 from mfbo_ray.proposal.threads import one_thread
 from mfbo_ray.surrogates import Continuous, Graph
 from mfbo_ray.surrogates.base import Domain, FitError, Observations, Posterior, Surrogate, levels_of, tensor
@@ -33,7 +33,6 @@ logger = logging.getLogger(__name__)
 #: A refit keeps at most this many observations.
 MAX_OBSERVATIONS = 1000
 _CROWDING = 1.25, 1.5  # The factor by which appended results may exceed that: as a rule, and in a hurry.
-_CROWDED = 400  # Results from which a proposal has too few starts to find other basins by itself.
 _FRONT = 256  # The most target results that a front is drawn from.
 _GROWTH = 1.1  # Refit when all data, or the target's, has grown by this factor.
 _HURRIED_GROWTH = 2  # In a hurry, a refit tunes the hyperparameters only once the data has grown so.
@@ -211,11 +210,10 @@ class ModelManager:
             candidates = CandidatePool(space, pool, self._domain.target, belief.posteriors)
             if old and old.candidates and not tune:
                 candidates.local_minima = old.candidates.local_minima
-            elif len(points := dataset.points[dataset.usable]) >= _CROWDED:
-                sample = np.concatenate(
-                    [dataset.best_points(64), points[:: len(points) // MAX_OBSERVATIONS or 1]]
-                )
-                candidates.local_minima = local_minima(space, belief, sample[:, :-1])
+            elif len(points := dataset.points[dataset.usable]) >= CROWDED:
+                sample = np.concatenate([dataset.best_points(64), points[:: len(points) // CROWDED]])[:, :-1]
+                sample = np.concatenate([sample, promising_designs(dataset, 64)])
+                candidates.local_minima = local_minima(space, belief, sample)
             return replace(fit, candidates=candidates)
 
     def _observations(self, composition: Composition, dataset: Dataset, start: int = 0) -> list[Observations]:

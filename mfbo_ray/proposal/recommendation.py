@@ -19,6 +19,7 @@ from mfbo_ray.proposal.failures import cautious
 from mfbo_ray.proposal.maximizer import evaluate
 from mfbo_ray.proposal.model_manager import ModelManager
 from mfbo_ray.proposal.region import Box
+from mfbo_ray.proposal.retention import promising_designs
 from mfbo_ray.proposal.threads import one_thread
 from mfbo_ray.surrogates.base import FitError, PosteriorView, Surrogate, at_level, tensor
 
@@ -40,6 +41,7 @@ def recommend(surrogate: Surrogate, dataset: Dataset) -> Estimate | None:
     try:
         with one_thread():
             belief = cautious(ModelManager(surrogate, dataset).update(), dataset)
+            best = np.concatenate([best, promising_designs(dataset, 32)])
             units = _candidates(problem, belief, best, dataset.values.size)
             views = belief.views(tensor(units))
             mean, variance = views[0].moments()

@@ -7,10 +7,13 @@ A proposal must cost no more at a million results than at a few thousand. So a d
 import numpy as np
 from numpy.typing import NDArray
 
+from mfbo_ray.problem.variables import Array
 from mfbo_ray.proposal.dataset import Dataset
 from mfbo_ray.surrogates.core.subset_of_data import Rows, choose_rows, nearest
 
 MOST_ROWS = 10_000
+#: Results from which a proposal has too few starts to find other basins by itself.
+CROWDED = 400
 #: So many of the newest rows always stay, so that a model can still append them.
 NEWEST = 1000
 _EARLIEST = 256  # Of each level. They show its range, and how it agrees with the target.
@@ -54,6 +57,15 @@ def model_rows(dataset: Dataset, given: NDArray[np.bool_], size: int) -> Rows:
     best, promising = dataset.ranked(int(dataset.points[rows, -1].max())), _promising(dataset)
     ranked = np.concatenate([best[given[best]], np.setdiff1d(rows, best, assume_unique=True)])
     return choose_rows(dataset.points, ranked, size, promising[given[promising]])
+
+
+def promising_designs(dataset: Dataset, count: int) -> Array:
+    """Up to `count` of each cheap level's most promising designs, once there are too many to come upon."""
+    rows = _promising(dataset) if len(dataset) >= CROWDED else np.zeros(0, dtype=int)
+    points = dataset.points[rows]
+    own = [points[points[:, -1] == level][:count] for level in np.unique(points[:, -1])]
+    designs = np.concatenate([points[:0], *own])[:, :-1]
+    return designs[dataset.problem.space.within(designs)]
 
 
 def _promising(dataset: Dataset) -> Rows:

@@ -10,6 +10,9 @@ from mfbo_ray.surrogates.base import Observations
 
 Rows = NDArray[np.intp]
 
+# Rows for each promising result. Alone, the extremes would make a model overshoot between them.
+_NEIGHBOURS = 16
+
 
 def choose_subset(data: Observations, size: int) -> Tensor:
     """Return the row indices, in order, of at most `size` observations, of which the lowest are the best."""
@@ -24,7 +27,7 @@ def choose_rows(points: Array, ranked: Rows, size: int, promising: Rows | None =
 
     The target has up to half of the rows, and more if the cheap levels leave any. Within a level, half go to
     the results that matter now: the best at the target, and elsewhere the nearest to those, whatever their
-    own values, in turn with the `promising` ones. The other half cover the space, by farthest-point sampling.
+    own values, and to the level's most `promising`. The others cover the space, by farthest-point sampling.
     """
     if len(ranked) <= size:
         return np.sort(ranked)
@@ -36,8 +39,9 @@ def choose_rows(points: Array, ranked: Rows, size: int, promising: Rows | None =
     for done, rows in enumerate(sorted(map(np.sort, groups), key=len)):
         share = min(len(rows), left // (len(groups) - done))
         rows = rows[np.argsort(nearest(x[rows], best_designs)[0], kind="stable")]
-        if promising is not None:
-            own = promising[levels[promising] == levels[rows[0]]][: share // 4]
+        if promising is not None and len(own := promising[levels[promising] == levels[rows[0]]]):
+            centres = x[own[: share // 4 // _NEIGHBOURS + 1]]
+            own = rows[np.argsort(nearest(x[rows], centres)[0], kind="stable")[: share // 4]]
             rows = np.concatenate([own, rows[~np.isin(rows, own)]])
         kept.append(_focus_and_cover(x, rows, share))
         left -= share
