@@ -65,6 +65,9 @@ class TrialIndex(Mapping[int, Trial]):
         #: Each edited problem, with the offset before which trials are brought in line with it.
         self._edits: list[tuple[int, Problem]] = []
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": {}}
+
     def __len__(self) -> int:
         return self._count
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import cloudpickle
 import pandas
 import pytest
 from support import bowl, events, journaled, square
@@ -91,6 +92,18 @@ def test_progress_shows_the_figures_of_the_whole_result_and_reads_only_what_is_n
         assert figures in capsys.readouterr().err and campaign.tally() == Tally.of(load(tmp_path))
     decoded.clear()
     assert display._leaders.result(campaign).best is not None and not decoded
+
+
+def test_a_pickled_campaign_holds_no_trials_and_goes_on_from_where_it_had_read(tmp_path, decoded):
+    campaign, _ = written(tmp_path, square(derived={"twice": "2 * value"}, known=["a + b < 9"]))
+    size = len(cloudpickle.dumps(campaign))
+    campaign.result()
+    packed = cloudpickle.dumps(campaign)
+    assert len(packed) < size + 100
+    folder.end(campaign, "error")
+    decoded.clear()
+    (twin := cloudpickle.loads(packed)).catch_up()
+    assert len(decoded) == 4 and twin.result() == load(tmp_path)
 
 
 def test_a_journal_that_is_replaced_is_read_anew_and_never_misread(tmp_path):

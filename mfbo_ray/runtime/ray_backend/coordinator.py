@@ -6,6 +6,7 @@ The driver imports this module too, so whatever needs torch is imported in the a
 import logging
 import pickle
 import queue
+import zlib
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -80,11 +81,18 @@ class Coordinator:
         self._stops = max(self._stops, requests)
 
     def run(
-        self, directory: Path, file_bundle: FileBundle, definition: bytes, task_owner: Any, stops: int
+        self,
+        directory: Path,
+        file_bundle: FileBundle,
+        definition: bytes,
+        task_owner: Any,
+        stops: int,
+        index: bytes | None,
     ) -> str | None:
         """Run the campaign to its end. Returns the message of an error that ended it early.
 
         `definition` holds the problem, strategy and settings, pickled, as they may need the user's modules.
+        `index` is the driver's `Campaign`, pickled and compressed, which saves reading a long journal twice.
         """
         from mfbo_ray.runtime.dispatcher import Dispatcher
         from mfbo_ray.runtime.steering import carry_out
@@ -96,7 +104,8 @@ class Coordinator:
         notes = _Notes()
         logging.getLogger("mfbo_ray").addHandler(notes)
         try:
-            with (campaign := Campaign.open(directory)).writer() as journal:
+            campaign = pickle.loads(zlib.decompress(index)) if index else Campaign.open(directory)
+            with campaign.writer() as journal:
 
                 def write(trials: Sequence[Trial]) -> None:
                     journal.append([*map(trial_event, trials), *best.poll(trials), *notes.drain()])

@@ -7,6 +7,7 @@ import os
 import threading
 import time
 import uuid
+import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib import import_module
@@ -148,12 +149,15 @@ class Session:
             # Only now, since the imports of MLflow and torch would hold up the first trials.
             mirror = SyncProcess(campaign, self.settings.tracking_uri)
             after_ray.callback(self._catch_up, mirror, stops)
+            # The first coordinator goes on from this reading of the journal. A later one reads it anew.
+            index: bytes | None = zlib.compress(pickled(campaign, "the campaign"), 1)
             while True:
                 coordinator, _ = starter.start(Coordinator, max_concurrency=2)
                 try:
                     call = coordinator.run.remote(
-                        job.directory, job.file_bundle, self._definition, task_owner, stops.count
+                        job.directory, job.file_bundle, self._definition, task_owner, stops.count, index
                     )
+                    index = None
                     if not self._follow(campaign, coordinator, call, stops, mirror):
                         return
                     if message := ray.get(call):
