@@ -3,6 +3,7 @@
 import bisect
 import itertools
 import math
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 
 from mfbo_ray.problem.fidelities import Fidelity, family, label
@@ -14,7 +15,7 @@ CUTOFF = 0.5
 # The seconds that a bundle is meant to last: enough to pay for a task, and too few to hold anything up.
 _SHORTEST, _LONGEST = 0.01, 0.2
 _HANDLING = 0.0005  # Seconds that a worker spends on a trial's folder and outcome.
-_DECAY = 0.9  # What remains of a fidelity's expected run time after each shorter run.
+_RECENT = 16  # About so many of a fidelity's latest runs make its forecast. With fewer, none is bundled.
 
 
 class TrialQueue:
@@ -28,7 +29,8 @@ class TrialQueue:
         self._fidelities = fidelities
         self._trials: list[Trial] = []
         self._ids: set[int] = set()
-        #: By the label of a fidelity or a setting, a cautious forecast of its run time.
+        #: By the label of a fidelity or a setting, the number of its runs and their recent mean time.
+        self._runs: Counter[str] = Counter()
         self._seconds: dict[str, float] = {}
 
     def __len__(self) -> int:
@@ -52,10 +54,9 @@ class TrialQueue:
         return trials
 
     def learn(self, trial: Trial, seconds: float) -> None:
-        """Take in a run time. One long run ends the bundling of its fidelity, until short ones follow."""
-        name = label(trial.fidelity)
-        before = self._seconds.get(name, seconds)
-        self._seconds[name] = max(seconds, _DECAY * before + (1 - _DECAY) * seconds)
+        self._runs[name := label(trial.fidelity)] += 1
+        before = self._seconds.get(name, 0)
+        self._seconds[name] = before + (seconds - before) / min(self._runs[name], _RECENT)
 
     def take(self, room: int, busy: int, licences: Licences, *, bundled: bool = True) -> list[list[Trial]]:
         """A bundle for each of up to `room` free workers, beside the `busy` ones.
@@ -63,7 +64,7 @@ class TrialQueue:
         Each bundle takes the licences of one run. No trial overtakes another for a licence that both need.
         """
         trials, bundles, awaited, index = self._trials, list[list[Trial]](), set[str](), 0
-        share = math.ceil(len(trials) / max(room + busy, 1)) if bundled and len(trials) > room else 0
+        share = math.ceil(len(trials) / max(room + busy, 1))
         while len(bundles) < room and index < len(trials):
             first = trials[index]
             if fidelity := self._fidelities.get(family(first.fidelity)):
@@ -72,7 +73,7 @@ class TrialQueue:
                     index += 1
                     continue
                 licences.take(fidelity)
-            size = self._size(first, share) if share and not (fidelity and _runs_alone(fidelity)) else 1
+            size = self._size(first, share) if bundled and not (fidelity and _runs_alone(fidelity)) else 1
             alike = (i for i in range(index, len(trials)) if trials[i].fidelity == first.fidelity)
             places = list(itertools.islice(alike, size))
             bundles.append([trials.pop(place - gone) for gone, place in enumerate(places)])
@@ -81,7 +82,9 @@ class TrialQueue:
 
     def _size(self, trial: Trial, share: int) -> int:
         """A worker's `share` of the queue, as far as that makes a bundle neither too short nor too long."""
-        seconds = self._seconds.get(label(trial.fidelity), math.inf) + _HANDLING
+        if self._runs[name := label(trial.fidelity)] < _RECENT:
+            return 1
+        seconds = self._seconds[name] + _HANDLING
         return max(int(min(max(share, _SHORTEST / seconds), _LONGEST / seconds)), 1)
 
 

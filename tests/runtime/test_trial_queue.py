@@ -8,10 +8,10 @@ from mfbo_ray.problem.trial import Trial
 from mfbo_ray.runtime.trial_queue import TrialQueue
 
 
-def queue_of(names, seconds, **options):
+def queue_of(names, seconds, runs=16, **options):
     queue = TrialQueue({"a": Fidelity("a", 1, **options), "b": Fidelity("b", 1)})
     queue.add(Trial(id=n, x={}, fidelity=name, origin="model") for n, name in enumerate(names))
-    for name, each in seconds.items():
+    for name, each in [*seconds.items()] * runs:
         queue.learn(Trial(id=0, x={}, fidelity=name), each)
     return queue
 
@@ -30,11 +30,16 @@ def test_a_bundle_is_a_workers_share_of_the_queue_and_lasts_a_fraction_of_a_seco
     assert len(taken(queue_of("a" * 400, {"a": seconds}), 1, busy=3)[0]) == size
 
 
-def test_trials_run_alone_if_each_has_a_worker_or_a_checkpoint_or_the_last_run_was_long():
-    assert taken(queue_of("aaa", {"a": 1e-4}), 3) == [[0], [1], [2]]
+def test_with_a_worker_for_each_only_trials_far_shorter_than_a_task_are_bundled():
+    assert taken(queue_of("aaa", {"a": 1e-4}), 3) == [[0, 1, 2]]
+    assert taken(queue_of("aaa", {"a": 0.01}), 3) == [[0], [1], [2]]
+
+
+def test_trials_run_alone_if_few_have_run_or_they_have_checkpoints_or_the_last_run_was_long():
+    assert taken(queue_of("aaa", {"a": 1e-4}, runs=5), 2) == [[0], [1]]
     assert taken(queue_of("aaa", {"a": 1e-4}, checkpoints=True), 1) == [[0]]
     assert taken(queue_of("aaa", {"a": 1e-4}), 1, bundled=False) == [[0]]
-    (queue := queue_of("aaa", {"a": 1e-4})).learn(Trial(id=0, x={}, fidelity="a"), 1)
+    (queue := queue_of("aaa", {"a": 1e-4})).learn(Trial(id=0, x={}, fidelity="a"), 2)
     assert taken(queue, 1) == [[0]]
 
 
