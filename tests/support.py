@@ -100,7 +100,7 @@ def tracked(uri, directory):
 
     client, campaign = MlflowClient(uri), events(directory)[0]["campaign"]
     experiments = [experiment.experiment_id for experiment in client.search_experiments()]
-    runs = client.search_runs(experiments, f"tags.`mfbo.campaign` = '{campaign}'", max_results=5000)
+    runs = client.search_runs(experiments, f"tags.`mfbo.campaign` = '{campaign}'", max_results=50000)
     (parent,) = [run for run in runs if "mlflow.parentRunId" not in run.data.tags]
     children = [run for run in runs if run.data.tags.get("mlflow.parentRunId") == parent.info.run_id]
     assert len(children) == len(runs) - 1
