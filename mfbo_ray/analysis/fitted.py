@@ -71,7 +71,7 @@ class Fitted:
                 "a model needs three finished trials, and a variable that is not pinned. Run more."
             )
         with one_thread():
-            self.data = data[choose_subset(data, _ROWS)]
+            self.data = data[choose_subset(data, _ROWS, problem.noisy)]
             self.posterior = self.model.fit(self.data, self.domain)
 
     def groups(self, data: Observations) -> Tensor:

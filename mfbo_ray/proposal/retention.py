@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mfbo_ray.problem.variables import Array
 from mfbo_ray.proposal.dataset import Dataset
-from mfbo_ray.surrogates.core.subset_of_data import Rows, choose_rows, nearest
+from mfbo_ray.surrogates.core.subset_of_data import Rows, around, by_level, choose_rows
 
 MOST_ROWS = 10_000
 #: Results from which a proposal has too few starts to find other basins by itself.
@@ -20,7 +20,6 @@ _EARLIEST = 256  # Of each level. They show its range, and how it agrees with th
 _EACH = 1000  # Rows that stay for each other reason.
 _SAMPLE = 3000
 _GOLDEN = (5**0.5 - 1) / 2
-_NEIGHBOURS = 32
 
 
 def thinned(dataset: Dataset) -> Dataset:
@@ -31,18 +30,18 @@ def thinned(dataset: Dataset) -> Dataset:
     """
     if len(dataset) <= MOST_ROWS:
         return dataset
-    levels, promising = dataset.points[:, -1], _promising(dataset)
+    x, levels = dataset.points[:, :-1], _by_level(dataset, dataset.usable)
     ids = np.fromiter((trial.id for trial in dataset.trials), float, len(dataset))
     kept = [
         np.arange(len(dataset) - NEWEST, len(dataset)),
         np.argpartition(ids * _GOLDEN % 1, _SAMPLE)[:_SAMPLE],
-        dataset.ranked()[:_EACH],
-        model_rows(dataset, dataset.usable, _EACH),
     ]
-    distinct = np.unique(levels.clip(-1))
-    for level in distinct:
-        kept.append(np.flatnonzero(levels.clip(-1) == level)[: min(_EARLIEST, _EACH // len(distinct))])
-        kept.append(promising[levels[promising] == level][: _EACH // max(len(distinct) - 1, 1)])
+    if levels:
+        kept.append(choose_rows(x, levels, _EACH, dataset.problem.noisy))
+    for place, rows in enumerate(levels):
+        count = _EACH // (len(levels) - 1 if place else 1)
+        kept.append(np.sort(rows)[: min(_EARLIEST, count)])
+        kept.append((around(x, rows, count) if dataset.problem.noisy else rows)[:count])
     return dataset.take(np.unique(np.concatenate(kept)))
 
 
@@ -51,37 +50,20 @@ def model_rows(dataset: Dataset, given: NDArray[np.bool_], size: int) -> Rows:
 
     Which results are the best is judged by the objectives and the limits together, whatever the output.
     """
-    rows = np.flatnonzero(given)
-    if len(rows) <= size:
-        return rows
-    best, promising = dataset.ranked(int(dataset.points[rows, -1].max())), _promising(dataset)
-    ranked = np.concatenate([best[given[best]], np.setdiff1d(rows, best, assume_unique=True)])
-    return choose_rows(dataset.points, ranked, size, promising[given[promising]])
+    if given.sum() <= size:
+        return np.flatnonzero(given)
+    return choose_rows(dataset.points[:, :-1], _by_level(dataset, given), size, dataset.problem.noisy)
 
 
 def promising_designs(dataset: Dataset, count: int) -> Array:
     """Up to `count` of each cheap level's most promising designs, once there are too many to come upon."""
-    rows = _promising(dataset) if len(dataset) >= CROWDED else np.zeros(0, dtype=int)
-    points = dataset.points[rows]
-    own = [points[points[:, -1] == level][:count] for level in np.unique(points[:, -1])]
-    designs = np.concatenate([points[:0], *own])[:, :-1]
-    return designs[dataset.problem.space.within(designs)]
+    levels = _by_level(dataset, dataset.given[:, 0]) if len(dataset) >= CROWDED else []
+    rows = [row for own in levels for row in own[:count] if not dataset.at_target[row]]
+    return (designs := dataset.points[rows, :-1])[dataset.problem.space.within(designs)]
 
 
-def _promising(dataset: Dataset) -> Rows:
-    """The cheap results, within each level the most promising first.
-
-    Those are its best, unless it has the opposite sign: it is then poor where the target is at its best.
-    """
-    x, losses, best = dataset.points[:, :-1], dataset.values[:, 0], dataset.ranked()
-    ordered = [best[:0]]
-    for level in np.unique(dataset.points[~dataset.at_target, -1].clip(-1))[::-1]:
-        rows = dataset.ranked(int(level))
-        rows = rows[dataset.given[rows, 0]] if level >= 0 else rows[:0]
-        if len(rows) and len(best):
-            gaps = nearest(x[rows], x[best[: min(len(best) // 4 + 1, _NEIGHBOURS)]])[0]
-            near = rows[np.argsort(gaps)[:_NEIGHBOURS]]
-            if np.median(losses[near]) > np.median(losses[rows]):
-                rows = rows[np.argsort(-losses[rows], kind="stable")]
-        ordered.append(rows)
-    return np.concatenate(ordered)
+def _by_level(dataset: Dataset, given: NDArray[np.bool_]) -> list[Rows]:
+    """The `given` rows of each level. Those outside the bounds, or at a setting of their own, come last."""
+    ranked = np.concatenate([dataset.ranked(level) for level in range(len(dataset.problem.fidelities))])
+    rows = np.concatenate([ranked[given[ranked]], np.setdiff1d(np.flatnonzero(given), ranked)])
+    return by_level(dataset.points, dataset.values[:, 0], rows)

@@ -287,7 +287,7 @@ class CascadeSurrogate(KernelSurrogate):
     def fit(
         self, data: Observations, domain: Domain, previous: Posterior | None = None, *, tune: bool = True
     ) -> Posterior:
-        data = data[choose_subset(data, self.rows)]
+        data = data[choose_subset(data, self.rows, domain.noisy)]
         gps, draws = self.stages(data, domain, previous), []
         layers: list[Layer] = []
         for gp in gps:

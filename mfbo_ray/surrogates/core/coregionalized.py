@@ -76,7 +76,9 @@ class CoregionalizedGP(KernelSurrogate):
         rows = TUNING_ROWS
         if data.gradients is not None and self.uses_gradients(domain):  # Some values give way to derivatives.
             rows -= min(int(data.gradients.isfinite().sum()), TUNING_DERIVATIVES) // 2
-        model = CoregionalizedModel(self, domain, data[choose_subset(data, rows)], extent, bends)
+        model = CoregionalizedModel(
+            self, domain, data[choose_subset(data, rows, domain.noisy)], extent, bends
+        )
         if isinstance(previous, GPPosterior) and len(previous.hyperparameters) == len(read_parameters(model)):
             write_parameters(model, previous.hyperparameters)
         # Equal values would drive the variance to zero, and say nothing of the rest.

@@ -159,7 +159,7 @@ class LevelGPs(list[LevelGP]):
         data: Observations,
         previous: Posterior | None,
     ) -> None:
-        tuned = data[choose_subset(data, TUNING_ROWS)]
+        tuned = data[choose_subset(data, TUNING_ROWS, domain.noisy)]
         super().__init__(LevelGP(options, link, level, domain, tuned) for level, link in enumerate(links))
         extent = Extent.of(data.values, levels_of(data.points), domain.levels)
         self.data = tuned

@@ -32,7 +32,7 @@ from mfbo_ray.surrogates.output_warping import Warp
 
 _LEAST_VARIANCE = 1e-14  # Below this, a difference of variances is rounding error.
 _ANCHORS, _FREQUENCIES = 256, 128
-_POOLED = 10_000  # The most results that are pooled into a posterior's rows.
+_POOLED, _MOVES = 10_000, 128  # The most results that are pooled, and that the error of it is measured on.
 
 
 class GPPrior(ABC):
@@ -162,8 +162,8 @@ class GPPosterior(Posterior):
     def pooled(self, data: Observations) -> Posterior:
         """Each result joins the nearest row of its level, whose value becomes a weighted mean of them all.
 
-        It is first moved there along the posterior mean. What its residuals vary by, beyond their noise, is
-        taken for the error of that move, which no averaging removes.
+        It is first moved there along the posterior mean. The posterior variance of such a move, as a mean
+        over a sample of the level's, is an error that no averaging removes.
         """
         if len(self.noises) != len(self.points):  # Derivatives are among its rows.
             return self
@@ -178,7 +178,10 @@ class GPPosterior(Posterior):
             own, rows = levels == level, (levels_of(self.points) == level).nonzero()[:, 0]
             ends = ((features(points) / unit).numpy() for points in (data.points[own], self.points[rows]))
             owners[own] = rows[nearest(*ends)[1]]
-            misfit[rows] = (residuals[own].square() - noises[own]).mean().clamp_min(0)
+            sample = own.nonzero()[:: int(own.sum()) // _MOVES + 1, 0]
+            both = torch.cat([data.points[sample], self.points[owners[sample]]])
+            joint = self.covariance(both, both)
+            misfit[rows] = (2 * (joint.diagonal().mean() - joint.diagonal(len(sample)).mean())).clamp_min(0)
         weights = 1 / (noises + misfit[owners])
         total, shift = (torch.bincount(owners, w, len(misfit)) for w in (weights, weights * residuals))
         # The precision of what each row gains, and then the two as one observation.

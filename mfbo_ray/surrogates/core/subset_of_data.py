@@ -14,38 +14,55 @@ Rows = NDArray[np.intp]
 _NEIGHBOURS = 16
 
 
-def choose_subset(data: Observations, size: int) -> Tensor:
+def choose_subset(data: Observations, size: int, noisy: bool = False) -> Tensor:
     """Return the row indices, in order, of at most `size` observations, of which the lowest are the best."""
     if len(data) <= size:
         return torch.arange(len(data))
-    ranked = np.argsort(data.values.numpy(), kind="stable")
-    return torch.from_numpy(choose_rows(data.points.numpy(), ranked, size))
+    points, losses = data.points.numpy(), data.values.numpy()
+    levels = by_level(points, losses, np.argsort(losses, kind="stable"))
+    return torch.from_numpy(choose_rows(points[:, :-1], levels, size, noisy))
 
 
-def choose_rows(points: Array, ranked: Rows, size: int, promising: Rows | None = None) -> Rows:
-    """Return at most `size` of the `ranked` rows of `points`, in order. At each level, the best come first.
+def by_level(points: Array, losses: Array, ranked: Rows) -> list[Rows]:
+    """Return the `ranked` rows of each level, from the highest level down, the most promising first.
+
+    Those are its best, unless it has the opposite sign: it is then poor where the highest is at its best.
+    """
+    x, levels = points[:, :-1], points[ranked, -1].clip(-1)
+    groups = [ranked[levels == level] for level in np.unique(levels)[::-1]]
+    for place, rows in enumerate(groups[1:], 1):
+        best = x[groups[0][: min(len(groups[0]) // 4 + 1, _NEIGHBOURS)]]
+        own = np.nan_to_num(losses[rows])
+        if np.median(own[np.argsort(nearest(x[rows], best)[0])[: 2 * _NEIGHBOURS]]) > np.median(own):
+            groups[place] = rows[np.argsort(-own, kind="stable")]
+    return groups
+
+
+def choose_rows(x: Array, levels: list[Rows], size: int, noisy: bool) -> Rows:
+    """Return at most `size` rows of the designs `x`, in order. `levels` are as `by_level` gives them.
 
     The target has up to half of the rows, and more if the cheap levels leave any. Within a level, half go to
     the results that matter now: the best at the target, and elsewhere the nearest to those, whatever their
-    own values, and to the level's most `promising`. The others cover the space, by farthest-point sampling.
+    own values, and to the level's most promising. The others cover the space, by farthest-point sampling.
+    The best of `noisy` results are mostly the luckiest, so the target then keeps their neighbours instead.
     """
-    if len(ranked) <= size:
-        return np.sort(ranked)
-    x, levels = points[:, :-1], points[:, -1].clip(-1)
-    top, *groups = (ranked[levels[ranked] == level] for level in np.unique(levels[ranked])[::-1])
+    top, *groups = levels
     share = min(len(top), max(size // 2, size - sum(map(len, groups))))
-    kept, best_designs = [_focus_and_cover(x, top, share)], x[top[: max(share // 2, 1)]]
-    left = size - share
-    for done, rows in enumerate(sorted(map(np.sort, groups), key=len)):
+    best = top[: max(share // 2, 1)]
+    kept, left = [_focus_and_cover(x, around(x, top, share // 2) if noisy else top, share)], size - share
+    for done, rows in enumerate(sorted(groups, key=len)):
         share = min(len(rows), left // (len(groups) - done))
-        rows = rows[np.argsort(nearest(x[rows], best_designs)[0], kind="stable")]
-        if promising is not None and len(own := promising[levels[promising] == levels[rows[0]]]):
-            centres = x[own[: share // 4 // _NEIGHBOURS + 1]]
-            own = rows[np.argsort(nearest(x[rows], centres)[0], kind="stable")[: share // 4]]
-            rows = np.concatenate([own, rows[~np.isin(rows, own)]])
-        kept.append(_focus_and_cover(x, rows, share))
+        own, rows = around(x, rows, share // 4)[: share // 4], np.sort(rows)
+        rows = rows[np.argsort(nearest(x[rows], x[best])[0], kind="stable")]
+        kept.append(_focus_and_cover(x, np.concatenate([own, rows[~np.isin(rows, own)]]), share))
         left -= share
     return np.sort(np.concatenate(kept))
+
+
+def around(x: Array, ranked: Rows, count: int) -> Rows:
+    """Return the rows in an order in which the first `count` are the best few and their neighbours."""
+    centres = x[ranked[: count // _NEIGHBOURS + 1]]
+    return ranked[np.argsort(nearest(x[ranked], centres)[0], kind="stable")]
 
 
 def nearest(x: Array, others: Array) -> tuple[Array, Rows]:
