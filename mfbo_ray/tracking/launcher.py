@@ -128,8 +128,10 @@ class SyncProcess:
         #: Trials that the store lacks, or None until it has been reached.
         self.left: int | None = None
         self._error: str | None = None
-        #: The store has all that the journal has so far; or at the end, it lacks only child runs.
-        self._caught_up = self._only_runs = False
+        #: The child runs that are due, where that is known.
+        self._runs: int | None = None
+        #: The store has all that the journal has so far; or at the end, at least every row and step.
+        self._caught_up = self._listed = False
         #: The store has all of a campaign that is over; and then, the report has been seen to as well.
         self._synced = self._done = False
         self._patience = _START_FACTOR * PATIENCE
@@ -181,10 +183,10 @@ class SyncProcess:
 
     def _warn_of_backlog(self, out_of_time: bool) -> None:
         count = len(self._campaign.trials) if self.left is None else self.left
-        what = f"Up to {count} trials are" if count else "The campaign's summary is"
-        kept = "The journal has everything"
-        if self._only_runs:
-            what, kept = f"Up to {count} child runs are", "Every trial is in the table of the campaign's run"
+        what, kept = f"Up to {count} trials are", "The journal has everything"
+        if self._listed:
+            what = f"{self._runs} child runs are" if self._runs else "The summary or some child runs are"
+            kept = "Every trial is in the run's table and metrics"
         limit = f'with child_runs = "important", the wait ends within {self._longest_wait:g} s'
         cause = self._error or (limit if out_of_time else "it did not answer in time")
         logger.warning(
@@ -218,16 +220,16 @@ class SyncProcess:
                 logger.warning("MLflow at %s is failing (%s). %s.", self._store, report["error"], outlook)
             self._error = report["error"]
         elif "left" in report:
-            self.left = report["left"]
-            self._caught_up, self._only_runs = report.get("caught_up", False), report.get("only_runs", False)
-        if self._may_hint and (report.get("runs") or 0) >= _LONG_BACKLOG:
+            self.left, self._runs = report["left"], report.get("runs")
+            self._caught_up, self._listed = report.get("caught_up", False), report.get("listed", False)
+        if self._may_hint and (self._runs or 0) >= _LONG_BACKLOG:
             self._may_hint = False
             logger.warning(
                 "%d trials wait for their child runs in MLflow, and the end waits for them all. The table "
                 "and the curves do not wait. To give a run only to target, failed and best trials, set "
                 'child_runs="important" (--child-runs important). Or skip the last wait with Ctrl-C, and '
                 "catch up later: mfbo-ray sync %s",
-                *(report["runs"], self._campaign.directory),
+                *(self._runs, self._campaign.directory),
             )
         if report.get("progress"):
             self._progressed = time.monotonic()

@@ -62,10 +62,13 @@ class MlflowSync:
         """How many child runs are due, once that is known."""
         return self._children.left if self._turns and self._children.counted else None
 
-    def is_level(self, *, child_runs: bool = True) -> bool:
-        """Whether the store has all that the journal had at the last `refresh`, or all but `child_runs`."""
-        turns = self._turns if child_runs else self._turns[:-1]
-        return bool(turns) and not any(turn.writer.behind for turn in turns)
+    def has_rows_and_steps(self) -> bool:
+        """Whether every trial is in the table and the curves."""
+        return bool(self._turns) and not (self._table.left or self._curves.left)
+
+    def is_level(self) -> bool:
+        """Whether the store has all that the journal had at the last `refresh`."""
+        return bool(self._turns) and not any(turn.writer.behind for turn in self._turns)
 
     def open(self) -> None:
         """Find or make the campaign's run."""
@@ -81,10 +84,10 @@ class MlflowSync:
         if not self.over:
             client.update_run(parent.info.run_id, status="RUNNING")
         self._table: Table = Table(client, parent, campaign)
-        curves = Curves(client, parent, campaign)
-        self._answer: Answer = Answer(client, parent, campaign, curves)
+        self._curves: Curves = Curves(client, parent, campaign)
+        self._answer: Answer = Answer(client, parent, campaign, self._curves)
         self._children: ChildRuns = ChildRuns(client, parent, campaign, self._important)
-        self._turns = list(map(_Turn, [self._table, curves, self._answer, self._children]))
+        self._turns = list(map(_Turn, [self._table, self._curves, self._answer, self._children]))
         for turn in self._turns:
             turn.writer.over = self.over
 

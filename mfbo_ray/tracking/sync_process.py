@@ -130,7 +130,7 @@ def _write_until_level(mirror: "MlflowSync", owner: _Owner) -> None:
                 _report(
                     left=mirror.left,
                     runs=mirror.runs_left,
-                    only_runs=mirror.over and mirror.is_level(child_runs=False),
+                    listed=mirror.over and mirror.has_rows_and_steps(),
                     caught_up=mirror.is_level(),
                     progress=mirror.progressed > progressed,
                 )

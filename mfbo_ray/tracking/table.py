@@ -180,7 +180,7 @@ def _read_part(client: MlflowClient, parent: Run, part: int, least: int) -> list
     csv.field_size_limit(2**31 - 1)  # An error or a list may be long.
     lines = [list(map(unguard, cells)) for cells in csv.reader(io.StringIO(text, newline="")) if cells]
     if len(lines) <= least or not text.endswith("\n") or len(set(map(len, lines))) > 1:
-        raise ValueError(f"{_name(part)} is cut short")
+        raise ValueError(f"{_name(part)} is cut short, or was edited")
     if ID not in lines[0]:
         raise ValueError(f"{_name(part)} has no column {ID}")
     return lines

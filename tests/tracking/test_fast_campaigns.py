@@ -228,10 +228,11 @@ def test_a_store_of_an_earlier_release_is_read_and_then_gains_the_table(tmp_path
 @pytest.mark.slow
 def test_a_long_backlog_brings_a_hint(tmp_path, store, caplog):
     home = begun(tmp_path / "run", 600)
-    with contextlib.closing(launcher.SyncProcess(Campaign.open(home), store)):
-        until(lambda: "wait for their child runs" in caplog.text)
-    assert len(caplog.records) == 1
-    assert all(words in caplog.text for words in ('child_runs="important"', "--child-runs", f"sync {home}"))
+    with contextlib.closing(launcher.SyncProcess(Campaign.open(home), store)) as mirror:
+        assert not mirror.finish(lambda left: not (caplog.records and left < 600))
+    hint, end = caplog.messages
+    assert all(words in hint for words in ('child_runs="important"', "--child-runs", f"sync {home}"))
+    assert "child runs are unsynced" in end and "Every trial is in the run's table" in end
     assert_table_and_steps(store, home)
 
 
