@@ -1,9 +1,5 @@
 """Asynchronous multi-fidelity Bayesian optimization of simulation campaigns."""
 
-import logging
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +9,7 @@ from mfbo_ray.problem.fidelities import Fidelity, FidelityRange
 from mfbo_ray.problem.known_constraints import Linear
 from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.match import Match
+from mfbo_ray.problem.notebooks import without_widget_notes
 from mfbo_ray.problem.result import Estimate, Result
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.problem.uncertainty import Interval, MeanDeviation, Scenarios, Tolerance
@@ -77,24 +74,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    with _without_widget_notes():
+    with without_widget_notes():
         return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)
-
-
-@contextmanager
-def _without_widget_notes() -> Iterator[None]:
-    """Imported in a notebook, Ray and torch ask for ipywidgets, for displays that we never show."""
-    ray_notes = logging.getLogger("ray.widgets.util")
-    disabled, ray_notes.disabled = ray_notes.disabled, True
-    # Not catch_warnings, which would also undo the filters that the imports add.
-    warnings.filterwarnings("ignore", "IProgress not found")
-    ours = warnings.filters[0]
-    try:
-        yield
-    finally:
-        ray_notes.disabled = disabled
-        if ours in warnings.filters:
-            warnings.filters.remove(ours)  # type: ignore[attr-defined]
 
 
 def __dir__() -> list[str]:

@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
-from mfbo_ray import _without_widget_notes
 from mfbo_ray.problem.errors import unknown
+from mfbo_ray.problem.notebooks import without_widget_notes
 from mfbo_ray.proposal.initial_design import Sizes
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ class Strategy:
 
     def __post_init__(self) -> None:
         if chosen := chosen_parts(self):
-            with _without_widget_notes():
+            with without_widget_notes():
                 from mfbo_ray.optimizer.registry import check_parts
             check_parts(chosen)
 

@@ -11,13 +11,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from mfbo_ray import _without_widget_notes
 from mfbo_ray.config.data_sources import read_new_data
 from mfbo_ray.optimizer.strategy import Strategy, parse_strategy, strategy_table
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, boolean, located
 from mfbo_ray.problem.goal import Goal
 from mfbo_ray.problem.licences import check_licences
+from mfbo_ray.problem.notebooks import without_widget_notes
 from mfbo_ray.problem.result import FINAL, Result
 from mfbo_ray.runtime import finished
 from mfbo_ray.runtime.callbacks import Callback, Watcher
@@ -196,7 +196,7 @@ def run_campaign(
 
 def _checked(problem: Problem, strategy: Strategy | None, settings: Settings) -> tuple[Strategy, Settings]:
     """The strategy, refused if it does not suit the problem, and the settings with it spelled out."""
-    with _without_widget_notes():
+    with without_widget_notes():
         if strategy is None:
             with located("strategy"):
                 strategy = parse_strategy(settings.strategy)
@@ -217,7 +217,7 @@ def _session(
     watcher: Watcher | None,
     callback: Callback | None,
 ) -> "Session":
-    with _without_widget_notes():
+    with without_widget_notes():
         from mfbo_ray.runtime.ray_backend.session import Session
     check_address(settings.address)
     return Session(problem, strategy, settings, rows, watcher, callback)
