@@ -11,6 +11,7 @@ _LONG = 2.0  # Seconds for each trial at once: a target run so long always gets 
 _RECENT = 256  # The latest trials, which show the mix of levels.
 _BLOCK_SECONDS, _LARGEST_BLOCK = 0.15, 64  # A block holds the trials that a farm starts in that time.
 _RESULTS_EACH = 16  # Results that it takes for each design of a block.
+_BLOCK_SHARE = 0.01  # Of the budget: the most that a block may cost, were all its runs at the target.
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,8 @@ class Pace:
         block = int(max(min(rate * _BLOCK_SECONDS, len(history.finished) / _RESULTS_EACH, _LARGEST_BLOCK), 1))
         if rate <= _RUSH or seconds[-1] > _LONG * at_once:
             return cls(exploring_block=block)
-        return cls(True, block, block)
+        affordable = _BLOCK_SHARE * history.budget / history.costs.typical(history.target)
+        return cls(True, int(np.clip(affordable, 1, block)), block)
 
 
 def _run_times(history: TrialHistory) -> list[float]:

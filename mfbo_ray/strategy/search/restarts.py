@@ -34,6 +34,7 @@ _LEAST_ROOM = 0.1  # The share of the space that a restart needs.
 _SMALL, _SHARE = 0.01, 0.02
 _STALL = 3  # A basin is settled after so many target runs, if the last two gained this many small gains.
 _RADIUS = 1.2  # Of a basin, in lengthscales. The correlation with its centre is 0.4 there.
+_HURRIED_SHARE = 0.04  # Of the budget: what a hurried search spends between restarts, since each takes a fit.
 _FINAL = 0.1  # The share of the budget that refines the best design, if that is over a run for each variable.
 
 
@@ -76,6 +77,8 @@ class Restarts(Regions):
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
+        #: How much of the budget was left at the latest restart.
+        self.closed_at = math.inf
         super().__init__([Remainder(problem, self, ())])
 
     def close(self, basins: tuple[Basin, ...]) -> None:
@@ -98,6 +101,8 @@ class Restarts(Regions):
 class RestartingSelector(AcquisitionSelector):
     """Selects as its base does, and tells the `Restarts` when its region's basin is settled."""
 
+    _judged = False
+
     def select(self, levels: list[int]) -> Selection | None:
         selection, region, history = super().select(levels), self.state.region, self.state.history
         if not isinstance(region, Remainder) or region is not region.regions.live[0]:
@@ -107,14 +112,24 @@ class RestartingSelector(AcquisitionSelector):
         final = max(least, _FINAL * history.budget / history.costs.typical(history.target))
         if region.closed and (selection is None or history.runs_left < final + 1):
             region.regions.end()
-        elif selection and not self.state.pace.hurried and not self._awaits_first_result(region):
+        elif selection and self._may_restart(region):
             affordable = region.closed or history.runs_left > final + max(2 * least, final)
             if affordable and (basin := self._settled(selection, region.closed)):
                 if not region.closed and self._looks_additive():
                     region.regions.end(additive=True)
                 else:
                     region.regions.close((*region.closed, basin))
+                    region.regions.closed_at = float(history.left)
         return selection
+
+    def _may_restart(self, region: Remainder) -> bool:
+        """In a hurry, only a batch's first and best design is judged, and restarts are few."""
+        if self.state.pace.hurried:
+            first, self._judged = not self._judged, True
+            history = self.state.history
+            if not first or region.regions.closed_at - float(history.left) < _HURRIED_SHARE * history.budget:
+                return False
+        return not self._awaits_first_result(region)
 
     def _awaits_first_result(self, region: Remainder) -> bool:
         """Whether a restart has no result of its own yet, while trials run.
