@@ -25,6 +25,7 @@ from mfbo_ray.surrogates import Continuous, Graph
 from mfbo_ray.surrogates.base import Domain, FitError, Observations, Posterior, Surrogate, levels_of, tensor
 from mfbo_ray.surrogates.core.derivatives import MAX_DERIVATIVES
 from mfbo_ray.surrogates.core.subset_of_data import choose_subset
+from mfbo_ray.surrogates.core.trainable import TUNING_ROWS
 from mfbo_ray.surrogates.output_transforms import Bilog, GaussianCopula
 from mfbo_ray.surrogates.output_warping import OutputTransform
 
@@ -34,7 +35,9 @@ logger = logging.getLogger(__name__)
 MAX_OBSERVATIONS = 1000
 _CROWDING = 1.25, 1.5  # The factor by which appended results may exceed that: as a rule, and in a hurry.
 _FRONT = 256  # The most target results that a front is drawn from.
-_GROWTH = 1.1  # Refit when all data, or the target's, has grown by this factor.
+# Refit when all data, or the target's, has grown by a factor. It is the second once the target alone has more
+# results than its share of those that tune the hyperparameters, since new ones then only replace others.
+_GROWTH = 1.1, 1.5
 _HURRIED_GROWTH = 2  # In a hurry, a refit tunes the hyperparameters only once the data has grown so.
 _SURPRISE = 10.0  # A value this far out, in model units, does not fit the warp in use.
 # With this little data each result moves the hyperparameters, and a fit is brief. So a proposal
@@ -138,9 +141,10 @@ class ModelManager:
     def _has_grown(self, fit: _Fit) -> bool:
         now, then = self.dataset, fit.built_on
         targets = then.at_target.sum()
+        growth = _GROWTH[bool(then.total > TUNING_ROWS and targets > TUNING_ROWS // 2)]
         return bool(
-            now.total >= _GROWTH * then.total
-            or targets + now.at_target[now.since(then) :].sum() > _GROWTH * targets
+            now.total >= growth * then.total
+            or targets + now.at_target[now.since(then) :].sum() > growth * targets
         )
 
     def _lacks_room(self, fit: _Fit, hurried: bool) -> bool:

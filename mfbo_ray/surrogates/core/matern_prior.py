@@ -11,9 +11,10 @@ A row may also be a partial derivative of the process. `derivatives.py` gives th
 """
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ OFFSET = 1.0
 
 _NU = 2.5
 _FREQUENCIES = 384  # For each term of a sample path.
-_BLOCK = 2**14  # Kernel entries computed at once: what stays in the processor's cache.
+_BLOCK = 2**15  # Kernel entries computed at once: what stays in the processor's cache.
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,11 @@ class ScaledInputs:
             np.concatenate([self.levels, other.levels]),
             None if self.axes is None and other.axes is None else np.concatenate([self.along, other.along]),
         )
+
+    @cached_property
+    def partner(self) -> Array:
+        """The matrix (Q, D + 2, n) whose product with a row (x, |x|², 1) is its squared distances."""
+        return np.concatenate([-2 * self.scaled.mT, np.ones_like(self.norms.mT), self.norms.mT], 1)
 
     @property
     def along(self) -> NDArray[np.int64]:
@@ -121,7 +127,9 @@ class MaternPrior(GPPrior):
     def covariance(self, a: ScaledInputs, b: ScaledInputs) -> Tensor:
         # With derivatives, each block also pays for the directions of b, so small ones would not be quicker.
         step = max(_BLOCK // max(len(b), 1), 1 if b.axes is None else 64)
-        blocks = [self.kernel(a[start : start + step], b)[0] for start in range(0, max(len(a), 1), step)]
+        if len(a) <= step:
+            return torch.from_numpy(self.kernel(a, b)[0])
+        blocks = [self.kernel(a[start : start + step], b)[0] for start in range(0, len(a), step)]
         return torch.from_numpy(np.concatenate(blocks))
 
     def kernel(self, a: ScaledInputs, b: ScaledInputs) -> tuple[Array, Array]:
@@ -130,16 +138,23 @@ class MaternPrior(GPPrior):
         The slopes are each term's −6 ∂k/∂(r²), with r the scaled distance. If b has derivatives, each
         term's weights on their directions follow.
         """
-        squares = a.scaled @ (-2 * b.scaled.mT)
-        squares += a.norms
-        squares += b.norms.mT
-        r = np.sqrt(np.maximum(squares, 0, out=squares))
-        decay = np.exp(-r)
-        decay *= a.loadings * b.loadings.mT if a.loadings.shape[2] == 1 else a.loadings @ b.loadings.mT
+        squares = np.concatenate([a.scaled, a.norms, np.ones_like(a.norms)], 2) @ b.partner
+        roots = (
+            torch.from_numpy(squares).clamp_min_(0).sqrt()
+        )  # Torch's roots and exponentials are the faster.
+        r, decay = roots.numpy(), roots.neg().exp_().numpy()
+        if a.loadings.shape[2] == 1:
+            decay *= a.loadings
+            decay *= b.loadings.mT
+        else:
+            decay *= a.loadings @ b.loadings.mT
         r += 1
         r *= decay
         squares *= decay
-        values = r.sum(0) + squares.sum(0) / 3 + OFFSET * (a.levels[:, None] == b.levels)
+        squares *= 1 / 3
+        squares += r
+        values = reduce(operator.iadd, squares)
+        values += OFFSET * (a.levels[:, None] == b.levels)
         if a.axes is None and b.axes is None:
             return values, r
         return self._differentiated(a, b, values, r, decay)
@@ -263,7 +278,7 @@ class FourierPriorPaths:
 
     def values(self, at: ScaledInputs, draws: slice) -> Array:
         """Return the values (len(at), draws) of the chosen draws at the embedded points."""
-        step = 4 * _BLOCK // _FREQUENCIES
+        step = 2 * _BLOCK // _FREQUENCIES
         if len(at) > step:
             return np.concatenate(
                 [self.values(at[start : start + step], draws) for start in range(0, len(at), step)]
