@@ -60,15 +60,21 @@ def rate(workers: int, count: int, budget: float) -> None:
     plain = overhead.plain_rate(problem.evaluate, dict.fromkeys(problem.variables, 0.5), workers, count)
     with tempfile.TemporaryDirectory() as directory:
         trials = optimize(
-            problem, budget, workers=workers, max_trials=count, directory=directory, child_runs="important"
+            problem,
+            budget,
+            workers=workers,
+            max_trials=count,
+            directory=directory,
+            child_runs="important",
+            progress=False,
         ).trials
-    begin = _first_round(trials, workers)
-    ends = [trial.finished for trial in trials if trial.finished and trial.finished > begin]
-    own = len(ends) / (max(ends) - begin)
+    starts, end = sorted(trial.started or 0 for trial in trials), max(t.finished or 0 for t in trials)
     cheap = np.mean([trial.fidelity == "low" for trial in trials])
+    spans = {"The first trial": 0, "The coordinator's first trial": workers, "Half of the trials": count // 2}
+    rates = {name: (len(trials) - first) / (end - starts[first]) for name, first in spans.items()}
     print_table(
-        ["Workers", "Trials", "Cheap trials", "Trials a second", "Plain Ray's tasks a second", "Ratio"],
-        [[workers, f"{len(trials):,}", f"{cheap:.0%}", own, plain, own / plain]],
+        ["Counted from", "Cheap trials", "Trials a second", "Plain Ray's tasks a second", "Ratio"],
+        [[name, f"{cheap:.0%}", own, plain, own / plain] for name, own in rates.items()],
     )
 
 
