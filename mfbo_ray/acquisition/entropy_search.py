@@ -1,5 +1,6 @@
 """Information about where the optimum lies: ES or IAGO (the review's Eq. 45), and PES (Eq. 47)."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -10,11 +11,10 @@ from torch import Tensor
 from mfbo_ray.acquisition.belief import Belief
 from mfbo_ray.acquisition.discretized import DiscretizedAcquisition, LogValue
 from mfbo_ray.acquisition.fantasy import FantasyUpdate, ReferenceSet
-from mfbo_ray.acquisition.max_value_entropy import log_hazard
-from mfbo_ray.acquisition.sampling import MIN_VARIANCE, gauss_hermite, matrix_root, quasi_normals
-from mfbo_ray.surrogates.base import PosteriorView, tensor
+from mfbo_ray.acquisition.sampling import gauss_hermite, matrix_root, quasi_normals
+from mfbo_ray.surrogates.base import PosteriorView
 
-_SWEEPS, _DAMPING = 25, 0.5
+_FEWEST_DRAWS = 1024
 
 
 def _informative(gain: Tensor, fantasy: FantasyUpdate) -> Tensor:
@@ -75,81 +75,56 @@ def _entropy(draws: Tensor) -> Tensor:
 class PredictiveEntropySearch(DiscretizedAcquisition):
     """Predictive entropy search (Hernández-Lobato et al. 2014).
 
-    It is the result's entropy, less its entropy given the minimizer. Minimizers are drawn among the reference
-    designs. That each beats all the others is imposed by expectation propagation, in place of the paper's
-    conditions on derivatives; that it beats the run's own design, by one more match of moments.
+    It is the result's entropy, less its entropy given which design is the minimizer: one of the reference
+    designs, or the run's own. As in the paper, the result given a minimizer is taken for Gaussian. Its
+    variance comes from the joint draws that have this minimizer, in place of expectation propagation, which
+    overrates a design between two close rivals. Given a draw, the run's own design is integrated exactly.
 
     Args:
         points: The number of reference designs, which stand in for the whole space. The default is 24.
-        samples: The number of minimizers that are drawn. The default is 32.
+        samples: The number of joint draws, each with its minimizer. The default, and the least used, is
+            1,024.
     """
 
     exploits: ClassVar[bool] = False
 
     points: int = 24
-    samples: int = 32
+    samples: int = _FEWEST_DRAWS
 
     def log_value(self, reference: ReferenceSet, belief: Belief, rng: np.random.Generator) -> LogValue:
-        size = len(reference.mean)
-        draws = (
-            reference.mean + quasi_normals(self.samples, size, rng) @ matrix_root(reference.covariance)[0].T
-        )
-        winners, counts = draws.argmin(1).unique(return_counts=True)
-        # For each winner, the leads d = f − f(winner), all of which must be positive.
-        leads = tensor(np.eye(size)) - tensor(np.eye(size))[winners][:, None, :]
-        gain, pull = _propagate(leads @ reference.mean, leads @ reference.covariance @ leads.mT)
-        gain, pull = leads.mT @ gain @ leads, (pull[:, None, :] @ leads)[:, 0]
-        to_winner = reference.covariance[winners][:, None, :]
+        factor, inverse = matrix_root(reference.covariance)
+        causes = quasi_normals(max(self.samples, _FEWEST_DRAWS), len(factor), rng)
+        least, winners = (reference.mean + causes @ factor.T).min(1)
+        groups = torch.nn.functional.one_hot(winners).double()
 
         def log_value(fantasy: FantasyUpdate, view: PosteriorView, level: int) -> Tensor:
-            # Of the standardized result z, and of the lead e = f(x) − f(winner): all (winners, runs).
-            shift, cross = fantasy.shift[:, :-1], fantasy.cross[:, :-1] - to_winner
-            lead = fantasy.mean[:, -1] - reference.mean[winners, None] + (cross * pull[:, None, :]).sum(2)
-            spread = (
-                fantasy.variance[:, -1] + reference.variance[winners, None] - 2 * fantasy.cross.T[winners]
+            # The standardized result z and the own design's value f, regressed on the draws' causes.
+            on_z, on_f = fantasy.shift[:, :-1] @ inverse.T, fantasy.cross[:, :-1] @ inverse.T
+            own = fantasy.variance[:, -1:]
+            spread = ((own - on_f.square().sum(1, keepdim=True)).clamp_min(0) + 1e-8 * own + 1e-300).sqrt()
+            rest = (1 - on_z.square().sum(1, keepdim=True)).clamp_min(1e-12)
+            link = (fantasy.shift[:, -1:] - (on_z * on_f).sum(1, keepdim=True)) / spread
+            link, z = link.clamp(-rest.sqrt(), rest.sqrt()), on_z @ causes.T
+            # For each run and draw: the moments 0 to 2 of z, over the event that f exceeds the draw's least.
+            lead = ((fantasy.mean[:, -1:] + on_f @ causes.T - least) / spread).clamp(-30, 30)
+            tilt = link * (-0.5 * lead.square()).exp() / math.sqrt(2 * math.pi)
+            whole = torch.stack([torch.ones_like(z), z, z.square() + rest])
+            beaten = whole * torch.special.ndtr(lead) + torch.stack(
+                [0 * z, tilt, tilt * (2 * z - link * lead)]
             )
-            spread = (spread - (cross @ gain * cross).sum(2)).clamp_min(0) + 1e-8 * fantasy.variance[:, -1]
-            between = fantasy.shift[:, -1] - shift.T[winners] - (cross @ gain * shift).sum(2)
-            left = (1 - (shift @ gain * shift).sum(2)).clamp(1e-6, 1)
-            share = (between.square() / (spread + MIN_VARIANCE) / left).clamp_max(1)
-            left = left * (1 - share * _truncation(lead / (spread + MIN_VARIANCE).sqrt())[1])
-            return _informative(-0.5 * (counts.double() / counts.sum()) @ left.log(), fantasy)
+            by_minimizer = torch.cat([beaten @ groups, (whole - beaten).sum(2, keepdim=True)], 2)
+            gain = _entropies(whole.sum(2, keepdim=True)) - _entropies(by_minimizer)
+            return _informative(gain / len(causes), fantasy)
 
         return log_value
 
 
-def _truncation(z: Tensor) -> tuple[Tensor, Tensor]:
-    """Cutting N(z, 1) off below 0 raises its mean by the first, and lowers its variance by the second."""
-    z = z.clamp(-30, 30)
-    hazard = log_hazard(z).exp()
-    return hazard, (hazard * (z + hazard)).clamp(0, 1 - 1e-6)
+def _entropies(moments: Tensor) -> Tensor:
+    """Σ count × ½ log variance over groups of draws, from their summed moments (3, runs, groups).
 
-
-def _propagate(mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """Expectation propagation for d ≥ 0, with d ~ N(mean, covariance), in batches.
-
-    Returns W and a. Any u whose covariance with d is c gains cᵀa in mean, and loses cᵀWc in variance.
+    One draw of the prior's unit variance makes up for the one that each group's mean uses.
     """
-    eye = tensor(np.eye(mean.shape[1]))
-    prior = covariance.diagonal(dim1=1, dim2=2)
-    live = prior > 100 * MIN_VARIANCE
-    precision, natural = torch.zeros_like(mean), torch.zeros_like(mean)
-    for _ in range(_SWEEPS):
-        outer = precision.sqrt()[..., None] * precision.sqrt()[:, None, :]
-        gain = outer * torch.linalg.inv(eye + outer * covariance)
-        pull = ((eye - gain @ covariance) @ (natural - precision * mean)[..., None])[..., 0]
-        variance = (
-            (prior - (covariance @ gain * covariance).sum(2)).maximum(1e-9 * prior).clamp_min(MIN_VARIANCE)
-        )
-        centre = mean + (covariance @ pull[..., None])[..., 0]
-        # The cavity: each lead without its own site.
-        cavity = 1 / (1 / variance - precision).maximum(1 / prior.clamp_min(MIN_VARIANCE))
-        middle = cavity * (centre / variance - natural)
-        rise, loss = _truncation(middle / cavity.sqrt())
-        matched = cavity * (1 - loss)
-        wanted = 1 / matched - 1 / cavity, (middle + cavity.sqrt() * rise) / matched - middle / cavity
-        precision, natural = (
-            old.lerp(torch.where(live, new, 0), _DAMPING)
-            for old, new in zip((precision, natural), wanted, strict=True)
-        )
-    return gain, pull
+    count, total, squares = moments[0].clamp_min(1e-9), moments[1], moments[2]
+    lost = count.clamp_max(1)
+    variance = ((squares - total.square() / count).clamp_min(0) + lost.square()) / count
+    return 0.5 * (count * variance.log()).sum(1)

@@ -25,7 +25,6 @@ from beliefs import (
 from scipy import stats
 
 from mfbo_ray import acquisition as scores
-from mfbo_ray.acquisition.entropy_search import _propagate
 from mfbo_ray.acquisition.fantasy import ReferenceSet
 from mfbo_ray.acquisition.glasses import batch_improvement
 from mfbo_ray.acquisition.knowledge_gradient import log_expected_fall
@@ -142,32 +141,19 @@ def test_es(level):
 
 
 @levels
-def test_pes_against_rejection_sampling(level):
-    """The paper's last match of moments overrates a design between two close rivals by a quarter."""
-    points, expected = reference_points(NOISY, 24, rng()), []
+@pytest.mark.parametrize("belief", [BELIEF, NOISY], ids=["exact", "noisy"])
+def test_pes_against_rejection_sampling(belief, level):
+    points, expected = reference_points(belief, 24, rng()), []
     for x in X.split(1):
         run = at_level(x, level)
-        joint, noise = (
-            draws(NOISY.objective, torch.cat([points, at_level(x, 1), run])),
-            float(NOISY.objective.noise(run)),
-        )
-        winners, shares = joint[:, :-1].argmin(1), np.bincount(joint[:, :-2].argmin(1)) / len(joint)
-        left = [(share, joint[winners == k, -1].var()) for k, share in enumerate(shares) if share > 1e-3]
+        joint = draws(belief.objective, torch.cat([points, at_level(x, 1), run]))
+        noise, winners = float(belief.objective.noise(run)), joint[:, :-1].argmin(1)
+        left = [((winners == k).mean(), joint[winners == k, -1].var()) for k in np.unique(winners)]
         expected.append(sum(s * 0.5 * np.log((joint[:, -1].var() + noise) / (v + noise)) for s, v in left))
-    near(read(scores.PredictiveEntropySearch(samples=1024), NOISY, level), expected, 0.3)
-
-
-def test_expectation_propagation_against_rejection_sampling():
-    points = at_level(GRID, 1)
-    f, covariance = draws(NOISY.objective, points), NOISY.objective.covariance(points, points)
-    for winner in np.flatnonzero(np.bincount(f.argmin(1)) > 20_000):
-        leads = tensor(np.eye(9) - np.eye(9)[winner])
-        (gain,), (pull,) = _propagate(
-            (leads @ NOISY.objective.mean(points))[None], (leads @ covariance @ leads.T)[None]
-        )
-        cross, kept = covariance @ leads.T, f[f.argmin(1) == winner]
-        np.testing.assert_allclose(f.mean(0) + (cross @ pull).numpy(), kept.mean(0), atol=0.02)
-        np.testing.assert_allclose((covariance - cross @ gain @ cross.T).diagonal(), kept.var(0), rtol=0.06)
+    # Half the log of a variance from n draws errs by 1 / √(2 n), which is 0.003 here. The bound is three
+    # times that.
+    got = read(scores.PredictiveEntropySearch(samples=65_536), belief, level)
+    np.testing.assert_allclose(got, expected, atol=0.009)
 
 
 def best_plan(posterior, best, points, steps, outcomes, greedy=False):
