@@ -37,6 +37,9 @@ def _excess(limit: OutcomeConstraint, values: Tensor) -> Tensor:
 class Lagrangian(Acquisition):
     """EI on the augmented Lagrangian (Eq. 64), from a model of each output (Gramacy et al. 2016).
 
+    It has the slack variables of Picheny et al. 2016. Without them, λ g rewards a design for all the room
+    that it leaves, and the search drifts away from a limit that is not convex.
+
     The objective is integrated exactly, and the constraints over `samples` draws. For each proposal,
     Algorithm 6 finds λ and ρ anew on the models' means. So they do not depend on the order of results, and
     do not carry the large steps that were taken while nothing was feasible.
@@ -79,7 +82,9 @@ class Lagrangian(Acquisition):
 
 
 def _penalty(excesses: Tensor, weights: Tensor, rho: float) -> Tensor:
-    return excesses @ weights + excesses.clamp_min(0).square().sum(-1) / (2 * rho)
+    """Each g takes the slack s ≥ 0 that makes λ (g + s) + (g + s)² / 2ρ least."""
+    excesses = excesses.maximum(-weights * rho)
+    return excesses @ weights + excesses.square().sum(-1) / (2 * rho)
 
 
 def multipliers(values: Tensor, excesses: Tensor) -> tuple[Tensor, float]:
@@ -119,6 +124,8 @@ class IntegratedImprovement(_Integrated):
     """Integrated expected conditional improvement, IECI (Gramacy and Lee 2011; the review's Eq. 62).
 
     It is the EI that a run removes from other designs and from its own, each weighted by its feasibility.
+    The run is taken to return the predicted mean. At the target it also becomes the incumbent, if it is
+    better and turns out feasible. Otherwise a run would have no value once the objective is well known.
 
     Args:
         points: The number of candidates that the integral is a sum over. The default is 64.
@@ -136,10 +143,17 @@ class IntegratedImprovement(_Integrated):
             fantasy = reference.fantasize(views[0], level)
             before = log_expected_improvement(fantasy.mean, fantasy.variance, best)
             left = (fantasy.variance - fantasy.shift.square()).maximum(1e-12 * fantasy.variance)
-            kept = (log_expected_improvement(fantasy.mean, left, best) - before).clamp_max(-1e-300)
-            removed = before + (-torch.expm1(kept)).log()
-            own = removed[:, -1] + belief.log_feasibility(views)
-            return (removed[:, :-1] + feasibility).logsumexp(1).logaddexp(own)
+            bars = (
+                tensor(best),
+                fantasy.mean[:, -1:].clamp_max(best) if level == belief.target else tensor(best),
+            )
+            kept = (
+                (log_improvement_below(bar, fantasy.mean, left) - before).clamp_max(-1e-300) for bar in bars
+            )
+            always, if_feasible = (before + (-torch.expm1(share)).log() for share in kept)
+            chance = (belief.log_feasibility(views) + 0 * before[:, -1]).clamp_max(-1e-12)[:, None]
+            removed = (if_feasible + chance).logaddexp(always + (-torch.expm1(chance)).log())
+            return (removed[:, :-1] + feasibility).logsumexp(1).logaddexp((if_feasible + chance)[:, -1])
 
         return score
 

@@ -49,7 +49,8 @@ def test_lagrangian():
     (weight,), rho = multipliers(values, excesses[:, None])
 
     def merit(f, g):
-        return f + float(weight) * g + g.clip(0) ** 2 / (2 * rho)
+        """Rockafellar's form, which the best slack variable comes to."""
+        return f + rho / 2 * ((float(weight) + g / rho).clip(0) ** 2 - float(weight) ** 2)
 
     drawn = merit(draws(LIMITED.objective, TARGET), draws(LIMIT.posterior, TARGET, seed=1) - 0.3)
     expected = (merit(values.numpy(), excesses.numpy())[:3].min() - drawn).clip(0).mean(0)
@@ -69,8 +70,13 @@ def test_ieci(level):
     for x in X.split(1):
         points = torch.cat([top_ei_points(LIMITED, 64, rng()), at_level(x, 1)])
         then = LIMITED.objective.extend(at_level(x, level), None)
-        before, after = (improvement(p, points, LIMITED.incumbent) for p in (LIMITED.objective, then))
-        expected.append((before - after) @ (draws(LIMIT.posterior, points) < 0.3).mean(0))
+        best = LIMITED.incumbent
+        better = min(best, float(then.mean(points[-1:]))) if level else best
+        chances = (draws(LIMIT.posterior, points) < 0.3).mean(0)
+        run_is_feasible = np.append(np.full(len(points) - 1, chances[-1]), 1)  # It is, if its own design is.
+        after = run_is_feasible * improvement(then, points, better)
+        after += (1 - run_is_feasible) * improvement(then, points, best)
+        expected.append((improvement(LIMITED.objective, points, best) - after) @ chances)
     near(read(scores.IntegratedImprovement(), LIMITED, level), expected, 0.01)
 
 

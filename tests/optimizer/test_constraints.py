@@ -7,7 +7,7 @@ import pytest
 import torch
 from support import bowl, drive, square
 
-from mfbo_ray import InputError, Limit, Optimizer, Strategy
+from mfbo_ray import InputError, Limit, Optimizer, Strategy, load_problem
 from mfbo_ray.acquisition import Lagrangian
 from mfbo_ray.surrogates.base import tensor
 
@@ -101,3 +101,13 @@ def test_a_joint_batch_is_spread_out_while_nothing_is_feasible():
 def test_a_method_for_limits_is_refused_as_an_acquisition():
     with pytest.raises(InputError, match="Pass it as constraints"):
         Strategy(acquisition=Lagrangian())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ieci", "lagrangian"])
+def test_a_method_solves_gramacys_problem_on_every_seed(method):
+    """Under 0.01% of the square is feasible and within 1% of the published optimum."""
+    problem = load_problem("gramacy")
+    for seed in range(5):
+        optimizer = Optimizer(problem, problem.budget, seed=seed, strategy=Strategy(constraints=method))
+        assert drive(optimizer).best.value < 1.01 * 0.599788
