@@ -283,6 +283,21 @@ def test_nonlinear_models_beat_ar1_on_perdikariss_pair(surrogate, nested):
     assert np.median(ratios) < 0.2 and max(ratios) < 0.6
 
 
+def test_nargp_learns_a_linear_relation_from_as_few_results_as_ar1():
+    """Both then have the error of the cheap level's model, so their ratio should be near 1."""
+
+    def low(x):
+        return torch.sin(3 * x[:, 0] + 2 * x[:, 1]) + 2 * (x[:, 2] - 0.4) ** 2 + x[:, 3] * x[:, 0]
+
+    def high(x):
+        return 2 * low(x) + 1
+
+    for rng in map(np.random.default_rng, range(3)):
+        cheap, dear, x = (tensor(rng.random((count, 4))) for count in (80, 8, 300))
+        data, domain = gather((cheap, low), (dear, high)), Domain((0,) * 4, 2)
+        assert error(models.NARGP(), data, high, domain, x) < 1.5 * error(models.AR1(), data, high, domain, x)
+
+
 def test_nargp_carries_uncertainty_as_plain_monte_carlo_does():
     data = gather((line(17), wave), (line(17)[:12], squared), (line(17)[:9], lambda x: squared(x).exp()))
     posterior, x = models.NARGP().fit(data, Domain((0,), 3)), line(7, 0.03, 0.6)
@@ -311,6 +326,26 @@ def test_bayesian_draws_follow_the_posterior_of_its_variances():
     deviation = (weights @ (logs - mean).square()).sqrt()
     assert ((high._draws.log().mean(0) - mean).abs() < 0.3 * deviation).all()
     torch.testing.assert_close(high._draws.log().std(0), deviation, rtol=0.3, atol=0)
+
+
+def test_deep_training_finds_the_hyperparameters_of_an_exact_gp_from_a_poor_start():
+    """With one level and every result an inducing point, the bound's maximum is that of the likelihood."""
+    x, domain, surrogate = line(40), Domain((0,), 1, noisy=True), models.Deep(warp=False, steps=150)
+    noise = tensor(np.random.default_rng(0).normal(0, 0.2, 40))
+    data = gather((x, lambda x: wave(x / 2) + noise))
+    exact = models.NARGP(warp=False).fit(data, domain).prior.layers[0].stage
+    stages = surrogate.stages(data, domain, None)
+    scaled = WarpedData.of(data, stages)
+
+    def logs(gp):
+        return torch.cat([gp.log_noise, gp.kernel.lengthscale.log().ravel()]).detach()
+
+    stages[0].log_noise.data += 3
+    stages[0].kernel.stationary.raw_lengthscale.data -= 1.5
+    assert (logs(stages[0]) - logs(exact)).abs().min() > 1
+    surrogate.train(surrogate.layers(stages, scaled), scaled)
+    # The log of a variance from 40 results is known to about √(2 / 40), and tuning stops within that.
+    torch.testing.assert_close(logs(stages[0]), logs(exact), atol=0.22, rtol=0)
 
 
 def test_deep_training_raises_the_bound_where_the_cheap_level_is_unsure():

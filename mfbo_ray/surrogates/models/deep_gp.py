@@ -3,7 +3,12 @@
 Each level is a sparse variational GP on the design and a sample of the level below. All are trained
 together, by doubly stochastic variational inference (Salimbeni and Deisenroth 2017): the bound is
 estimated on minibatches, with samples drawn through the layers. Training starts from the levels tuned
-one by one, with each q(u) at its optimum for the mean input, and so takes few steps.
+one by one.
+
+With nearly exact data, a step in the hyperparameters ruins any fixed q(u), so plain training hardly moves
+them. Each q(u) is therefore learned as a departure from the optimum for its own level's data, which is known
+in closed form (Titsias 2009) and follows the hyperparameters. The departure carries what higher levels say of
+lower ones.
 """
 
 from collections.abc import Sequence
@@ -11,7 +16,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from gpytorch.distributions import MultivariateNormal
 from gpytorch.variational import CholeskyVariationalDistribution
 from torch import Tensor
 
@@ -32,8 +36,12 @@ from mfbo_ray.surrogates.core.map_fit import add_parameter, bounded_parameters, 
 from mfbo_ray.surrogates.core.subset_of_data import choose_subset
 from mfbo_ray.surrogates.models.nargp import NARGPLink
 
-_LEAST_NOISE = -8.0  # In log model units. With less, the bound is too stiff for stochastic steps.
-_BATCH, _SAMPLES, _RATE = 96, 4, 2e-3
+_LEAST_NOISE = -10.0  # In log model units. With less, the bound makes a sparse level too sure of itself.
+_BATCH, _SAMPLES = 96, 8
+_RATES = 0.08, 0.1, 0.01  # Adam's, for the hyperparameters, the means of q, and the roots of its covariances.
+_NODES = tensor([-(1.5**0.5), 0, 1.5**0.5])[
+    :, None, None
+]  # Of equal weight, with a mean of 0 and a variance of 1.
 
 
 class DeepGPLink(NARGPLink):
@@ -51,27 +59,31 @@ class DeepGPLink(NARGPLink):
 class VariationalLayer(Layer):
     """A layer that is a sparse variational GP.
 
-    The variational distribution q is over the whitened values at the inducing inputs. It starts at its
-    optimum for `inputs`.
+    The variational distribution q is over the whitened values at the `inducing` points. It is stored relative
+    to its optimum for the level's `own` data.
     """
 
-    def __init__(self, gp: LevelGP, inducing: Inputs, inputs: Inputs, own: WarpedData) -> None:
-        self.stage, self._inducing = gp, inducing
-        self.q = CholeskyVariationalDistribution(len(inducing.x)).double()
+    def __init__(self, gp: LevelGP, below: list[Layer], inducing: Tensor, own: WarpedData) -> None:
+        self.stage, self._below, self._points, self._own = gp, below, inducing, own
+        self.q = CholeskyVariationalDistribution(len(inducing)).double()
         self.refresh()
-        deviations = (gp.log_noise.exp() + own.noise).sqrt()
-        scaled = self._whitened_cross_covariance(inputs) / deviations[:, None]
-        lower = cholesky(torch.eye(len(inducing.x), dtype=torch.float64) + scaled.T @ scaled)
-        mean = torch.cholesky_solve(scaled.T @ (own.values / deviations)[:, None], lower)[:, 0]
-        # q is learned relative to that optimum, so that a step is small beside its spread in every direction.
-        self._centre = mean
-        self._spread = torch.linalg.solve_triangular(lower.T, torch.eye(len(lower)).to(lower), upper=True)
 
     def refresh(self) -> None:
-        """Recompute the variances and the inducing inputs' Cholesky factor after hyperparameters change."""
-        self.variances = self.stage.link.log_variance.exp()
-        prior = self.stage.covariance(self._inducing, self._inducing)
-        self._lower = cholesky(prior + 1e-7 * torch.eye(len(prior), dtype=torch.float64))
+        """Follow a change of the hyperparameters, or of the layers below, which must be refreshed first."""
+        gp, own, eye = self.stage, self._own, torch.eye(len(self._points), dtype=torch.float64)
+        self.variances = gp.link.log_variance.exp()
+        self._inducing = inputs_at(self._below, gp.domain, self._points)
+        self._lower = cholesky(gp.covariance(self._inducing, self._inducing) + 1e-6 * eye)
+        f = own.points[:, :0][None]
+        if self._below:  # Three values stand in for the parent's distribution.
+            mean, variance = self._below[-1].moments(inputs_at(self._below[:-1], gp.domain, own.points))
+            f = mean[:, None] + variance[:, None].sqrt() * _NODES
+        deviations = (len(f) * (gp.log_noise.exp() + own.noise)).sqrt()
+        cross = self._whitened_cross_covariance(Inputs(gp.domain.features(own.points), f))
+        scaled = cross.expand(len(f), -1, -1) / deviations[:, None]
+        lower = cholesky(eye + scaled.flatten(0, 1).T @ scaled.flatten(0, 1))
+        self._centre = torch.cholesky_solve(scaled.sum(0).T @ (own.values / deviations)[:, None], lower)[:, 0]
+        self._spread = torch.linalg.solve_triangular(lower.T, eye, upper=True)
 
     def predict(self, at: Inputs) -> tuple[Tensor, Tensor, Tensor]:
         whitened_cross, (mean, root) = self._whitened_cross_covariance(at), self._whitened()
@@ -80,8 +92,8 @@ class VariationalLayer(Layer):
     def divergence(self) -> Tensor:
         """Return KL(q ‖ prior), less a constant."""
         mean, root = self._whitened()
-        q: MultivariateNormal = self.q()
-        return 0.5 * (mean.square().sum() + root.square().sum()) - 0.5 * q.lazy_covariance_matrix.logdet()
+        scales = self._spread.diagonal() * self.q.chol_variational_covar.diagonal()
+        return 0.5 * (mean.square().sum() + root.square().sum()) - scales.abs().log().sum()
 
     def _whitened(self) -> tuple[Tensor, Tensor]:
         mean, root = self.q.variational_mean, self.q.chol_variational_covar.tril()
@@ -182,8 +194,7 @@ class Deep(CascadeSurrogate):
             middle = at_level(torch.full((1, len(domain.categories)), 0.5, dtype=torch.float64), gp.level)
             inducing = torch.cat([kept, above]) if len(kept) + len(above) else middle
             with torch.no_grad():
-                at_inducing, at_own = (inputs_at(list(layers), domain, p) for p in (inducing, own.points))
-                layers.append(VariationalLayer(gp, at_inducing, at_own, own))
+                layers.append(VariationalLayer(gp, list(layers), inducing, own))
         return layers
 
     def train(self, layers: list[VariationalLayer], scaled: WarpedData) -> None:
@@ -194,12 +205,13 @@ class Deep(CascadeSurrogate):
             for parameter, limits in bounded_parameters(layer.stage)
             if parameter is not layer.stage.bend
         ]
-        groups = [
-            {"params": [parameter for parameter, _ in shared], "lr": _RATE / 4},
-            {"params": [layer.q.variational_mean for layer in layers], "lr": 50 * _RATE},
-            {"params": [layer.q.chol_variational_covar for layer in layers], "lr": 5 * _RATE},
-        ]
-        adam, rng = torch.optim.Adam(groups), np.random.default_rng(len(scaled.values))
+        groups = (
+            [parameter for parameter, _ in shared],
+            [layer.q.variational_mean for layer in layers],
+            [layer.q.chol_variational_covar for layer in layers],
+        )
+        adam = torch.optim.Adam({"params": own, "lr": rate} for own, rate in zip(groups, _RATES, strict=True))
+        rng = np.random.default_rng(len(scaled.values))
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, self.steps)
         with torch.enable_grad():
             for _ in range(self.steps):

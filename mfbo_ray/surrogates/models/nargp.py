@@ -13,24 +13,27 @@ from mfbo_ray.surrogates.core.matern_prior import OFFSET
 
 
 class NARGPLink(Link):
-    """The nonlinear link with the kernel k_x(x, x′) k_f(f, f′) + k_δ(x, x′).
+    """The nonlinear link with the kernel k_x(x, x′) k_f(f, f′) + k_δ(x, x′), about a linear trend in f.
 
-    k_f is a squared exponential in the parent's value, with the log lengthscale `log_reach`.
+    k_f is a squared exponential in the parent's value, with the log lengthscale `log_reach`. The paper has no
+    trend. Without one, a few target results would have to teach the kernel even a plain factor between
+    levels. Its slope is integrated out, as the offset is.
     """
 
     linear = False
     lengthscale_shifts = (1.5, 0)
 
     def __init__(self) -> None:
-        super().__init__([1, -2], 2.5)
+        super().__init__([-1, -2], 3)
         add_parameter(self, "log_reach", [1], normal(1, 1), (-3, 5))
 
     def factors(self, f: Tensor, other: Tensor) -> Sequence[Tensor | float]:
-        return (-0.5 * ((f[..., 0] - other[..., 0]) / self.log_reach.exp()).square()).exp(), 1.0, OFFSET
+        f, other = f[..., 0], other[..., 0]
+        return (-0.5 * ((f - other) / self.log_reach.exp()).square()).exp(), 1.0, OFFSET + f * other
 
     def alternatives(self) -> Iterator[None]:
-        """Try two further starts: one in which the parent explains everything, and one without it."""
-        for variances in ([2, -7], [-5, 0]):
+        """Try starts in which the kernel explains everything, or the trend does, or the parent nothing."""
+        for variances in ([2, -7], [-7, -5], [-5, 0]):
             self.log_variance.data, self.log_reach.data = tensor(variances), tensor([1])
             yield
 
