@@ -21,6 +21,7 @@ from mfbo_ray.strategy.fidelity.cost_weighted import Correlation, PerCost, Varia
 from mfbo_ray.strategy.fidelity.sequential import AllLevels, Boca, Nested, TargetOnly, VarianceRule
 from mfbo_ray.strategy.search.additive import Additive
 from mfbo_ray.strategy.search.model_management import ModelManagement
+from mfbo_ray.strategy.search.nonlinear_embedding import NonlinearEmbedding
 from mfbo_ray.strategy.search.subspace import ActiveSubspace, Embedding
 from mfbo_ray.strategy.search.turbo import Turbo
 from mfbo_ray.strategy.search.whole_space import GlobalSearch
@@ -45,6 +46,7 @@ _SEARCHES: dict[str, type] = {
     "model-management": ModelManagement,
     "embedding": Embedding,
     "active-subspace": ActiveSubspace,
+    "nonlinear-embedding": NonlinearEmbedding,
     "additive": Additive,
 }
 

@@ -6,6 +6,7 @@ from mfbo_ray.strategy.fidelity.cost_weighted import Correlation, PerCost, Varia
 from mfbo_ray.strategy.fidelity.sequential import AllLevels, Boca, Nested, TargetOnly, VarianceRule
 from mfbo_ray.strategy.search.additive import Additive
 from mfbo_ray.strategy.search.model_management import ModelManagement
+from mfbo_ray.strategy.search.nonlinear_embedding import NonlinearEmbedding
 from mfbo_ray.strategy.search.subspace import ActiveSubspace, Embedding
 from mfbo_ray.strategy.search.turbo import Turbo
 from mfbo_ray.strategy.search.whole_space import GlobalSearch
@@ -25,6 +26,7 @@ __all__ = [
     "Liar",
     "ModelManagement",
     "Nested",
+    "NonlinearEmbedding",
     "Penalize",
     "PerCost",
     "TargetOnly",

@@ -136,7 +136,8 @@ class TransformedSurrogate(Surrogate):
             counts = [count for count in domain.categories if count]
             categories = (0,) * (transform.matrix.shape[1] - len(counts)) + tuple(counts)
             domain = replace(domain, categories=categories, ignored=(), noisy=domain.noisy or not self.exact)
-            warm = warm if transform is old else None
+        if old and transform is not old and not (old.matrix is transform.matrix is None):
+            warm = None
         mapped = Observations(transform.map(data.points), data.values, data.errors)
         fitted = inner.fit(mapped, domain, warm, tune=tune)
         return TransformedPosterior(fitted, transform, fitted.warp)

@@ -1,6 +1,7 @@
 """Searches for objectives that vary along a few directions only (the review's section 7.2.1)."""
 
 import logging
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,7 +28,7 @@ _MOST_ACTIVE, _ACTIVE_SHARE = 6, 0.97
 _ROWS = 400
 
 
-def _with_categories(matrix: Tensor, ordered: np.ndarray) -> Tensor:
+def with_categories(matrix: Tensor, ordered: np.ndarray) -> Tensor:
     """From a matrix on the ordered axes, one on all, which passes the categorical ones through."""
     eye = tensor(np.eye(len(ordered)))
     return torch.cat([eye[:, ordered] @ matrix, eye[:, ~ordered]], 1)
@@ -75,7 +76,7 @@ class _Embedded(Region):
         # Doubling the size splits each of these bins, so the old embedding lies within the new.
         bins = np.unique(rng.permutation(count) * size // count, return_inverse=True)[1]
         lift = np.eye(self.size)[bins] * rng.choice([-1, 1], (count, 1))
-        self._lift = _with_categories(tensor(lift), ordered).numpy()
+        self._lift = with_categories(tensor(lift), ordered).numpy()
         self._first = np.abs(self._lift).argmax(0)
 
     def sees(self, trial: Trial) -> bool:
@@ -120,8 +121,18 @@ class _Embeddings(Regions):
             self.live = [_Embedded(problem, self._size, self._options.seed)]
 
 
+class LearnedEmbedding(_NeedsOrder):
+    """The base of the searches whose model sees the designs through a map learned from the results."""
+
+    def start(self, problem: Problem) -> Regions:
+        return Regions([_Learned(problem, self)])
+
+    @abstractmethod
+    def learn(self, data: Observations, domain: Domain, old: InputTransform | None) -> InputTransform: ...
+
+
 @dataclass(frozen=True, kw_only=True)
-class ActiveSubspace(_NeedsOrder):
+class ActiveSubspace(LearnedEmbedding):
     """A search whose model sees only the directions in which the objective varies most (Constantine 2014).
 
     They are the leading eigenvectors of the mean square gradient of a GP on the level with the most results,
@@ -138,19 +149,16 @@ class ActiveSubspace(_NeedsOrder):
         if self.dimension is not None:
             object.__setattr__(self, "dimension", whole("dimension", self.dimension, least=1))
 
-    def start(self, problem: Problem) -> Regions:
-        return Regions([_Active(problem, self)])
-
     def learn(self, data: Observations, domain: Domain, old: InputTransform | None) -> InputTransform:
         x, y = richest_level(data, _ROWS)
         ordered = np.array(domain.categories) == 0
         directions = active_directions(x[:, ordered], y, self.dimension)
         # Uniform designs then fill the unit interval, to three and a half deviations each way.
-        return InputTransform(_with_categories(directions / 2, ordered), results=len(data))
+        return InputTransform(with_categories(directions / 2, ordered), results=len(data))
 
 
-class _Active(Region):
-    def __init__(self, problem: Problem, search: ActiveSubspace) -> None:
+class _Learned(Region):
+    def __init__(self, problem: Problem, search: LearnedEmbedding) -> None:
         super().__init__(problem)
         self._search = search
 
