@@ -66,7 +66,8 @@ def aligned(rows: Sequence[Sequence[str]], justify: Callable[[str, int], str] = 
 def bounds(limit: Limit) -> str:
     ends = {"at least": limit.min, "at most": limit.max}
     kept = " and ".join(f"{words} {number(end)}" for words, end in ends.items() if end is not None)
-    return f"{kept} with probability {number(limit.probability)}" if limit.probability else kept
+    chance = "joint probability" if limit.joint else "probability"
+    return f"{kept} with {chance} {limit.probability:.10g}" if limit.probability else kept
 
 
 def cells_of(problem: Problem, x: Design, inactive: Any = "inactive") -> Design:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from mfbo_ray.problem.errors import InputError, finite, positive
+from mfbo_ray.problem.errors import InputError, boolean, finite, positive
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,12 +20,15 @@ class Limit:
             above 0 and below 1. It is unset by default.
         deviations: Under uncertainty, the mean ± this many standard deviations must keep the range (Eq. 67).
             With 0, only the mean must. It is unset by default.
+        joint: Whether `probability` is that of keeping all limits marked so at once, and not this one alone.
+            They must have the same probability. The default is False.
     """
 
     min: float | None = None
     max: float | None = None
     probability: float | None = None
     deviations: float | None = None
+    joint: bool = False
 
     def __post_init__(self) -> None:
         if self.min is None and self.max is None:
@@ -42,6 +45,9 @@ class Limit:
                 f"probability must lie between 0 and 1, such as 0.99, not {self.probability:g}. For the "
                 f"worst case, leave it out."
             )
+        boolean("joint", self.joint)
+        if self.joint and self.probability is None:
+            raise InputError("a joint limit needs a probability, such as 0.99. Add it, or remove joint.")
         if self.deviations is not None:
             positive("deviations", self.deviations, or_zero=True)
 

@@ -147,6 +147,10 @@ def check_robustness(
         raise InputError(f"robust: a mean and deviation {chance}, or use 'worst'.")
     if robust == "worst" and endless:
         raise InputError(f"robust is 'worst', but {no_worst} (as truncnorm does), or use an interval.")
+    joint = {name: limit.probability for name, limit in constraints.items() if limit.joint}
+    if len(set(joint.values())) > 1:
+        given = ", ".join(f"{name} has {probability}" for name, probability in joint.items())
+        raise InputError(f"joint limits share one probability, but {given}. Give them all the same.")
     for name, limit in constraints.items():
         statistical = limit.probability is not None or limit.deviations is not None
         if statistical and not random:

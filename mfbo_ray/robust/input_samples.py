@@ -16,6 +16,7 @@ from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.distribution import Distribution
 from mfbo_ray.problem.uncertainty import Interval, Scenarios, Tolerance
 from mfbo_ray.problem.variables import Array, Categorical, Integer
+from mfbo_ray.robust.importance_sampling import importance_sample
 
 _LISTED = 512  # Scenarios are listed in full, and not sampled, while that takes at most this many cases.
 _EACH = 8  # The fewest draws of the other inputs that go with a listed scenario.
@@ -87,15 +88,31 @@ class UncertainInputs:
         """The columns of the intervals, or for a worst case, of all inputs."""
         return [k for k, spread in enumerate(self._spreads) if worst or isinstance(spread, Interval)]
 
-    def cases(self, size: int, rng: np.random.Generator, *, worst: bool, risk: float | None) -> InputSamples:
+    def cases(
+        self,
+        size: int,
+        rng: np.random.Generator,
+        *,
+        worst: bool,
+        risk: float | None,
+        centres: Array | None = None,
+    ) -> InputSamples:
         """About `size` cases, a power of two; more where both kinds of input, or many scenarios, need it.
 
-        With a `risk`, they are to find the event of that probability.
+        With a `risk`, they are to find the event of that probability, which lies near `centres` if they are
+        given. These are rows of `at_normals`.
         """
         outer = self.outer(worst)
         inner = [k for k in range(len(self._names)) if k not in outer]
         extremes = self._extremes(outer, max(8, size // 64) if inner else size, rng)
-        return InputSamples(extremes, *self._nodes(inner, size // 2 if outer else size, risk, rng))
+        return InputSamples(extremes, *self._nodes(inner, size // 2 if outer else size, risk, centres, rng))
+
+    def at_normals(self, normals: Array) -> Array:
+        """The settings of the inner inputs for standard normal values (n, K), by each input's quantiles."""
+        settings = np.zeros_like(normals)
+        for column in set(range(len(self._names))) - set(self.outer(False)):
+            settings[:, column] = self._quantile(column, ndtr(normals[:, column]))
+        return settings
 
     def across(self, column: int, shares: Array) -> Array:
         """The settings of one input at `shares` of the way from one of its ends to the other."""
@@ -127,13 +144,14 @@ class UncertainInputs:
         return np.unique(settings, axis=0)
 
     def _nodes(
-        self, columns: list[int], size: int, risk: float | None, rng: np.random.Generator
+        self,
+        columns: list[int],
+        size: int,
+        risk: float | None,
+        centres: Array | None,
+        rng: np.random.Generator,
     ) -> tuple[Array, Array, bool]:
-        """Settings, their weights, and whether they are a quasi-random sample.
-
-        A rare event lies about β = −Φ⁻¹(risk) from the middle in standard normal space. So for it, the k
-        normal variables are drawn with a variance of 1 + β² / k, and weighted back (importance sampling).
-        """
+        """Settings, their weights, and whether they are a quasi-random sample."""
         listed = {k: s for k in columns if isinstance(s := self._spreads[k], Scenarios)}
         combinations = math.prod(len(s.values) for s in listed.values())
         each = 1 if len(listed) == len(columns) else max(size // combinations, _EACH)
@@ -147,12 +165,10 @@ class UncertainInputs:
             weights *= np.array(scenarios.weights)[index]
         if drawn:
             normals = ndtri(_sobol(len(drawn), each, rng).clip(1e-12, 1 - 1e-12))
-            variance = 1 + ndtri(min(risk or 0.5, 0.5)) ** 2 / len(drawn)
-            weights *= np.tile(np.exp((1 - variance) / 2 * (normals**2).sum(1)), combinations)
+            normals, ratios = importance_sample(normals, risk, None if centres is None else centres[:, drawn])
+            weights *= np.tile(ratios, combinations)
             for column, normal in zip(drawn, normals.T, strict=True):
-                settings[:, column] = np.tile(
-                    self._quantile(column, ndtr(variance**0.5 * normal)), combinations
-                )
+                settings[:, column] = np.tile(self._quantile(column, ndtr(normal)), combinations)
         return settings, weights / weights.sum(), bool(drawn)
 
     def _quantile(self, column: int, probability: Array) -> Array:

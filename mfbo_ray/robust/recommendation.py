@@ -17,7 +17,7 @@ from mfbo_ray.proposal.threads import one_thread
 from mfbo_ray.robust.design_optimization import DesignOptimizer
 from mfbo_ray.robust.input_samples import InputSamples, UncertainInputs
 from mfbo_ray.robust.risk_measures import RiskMeasure
-from mfbo_ray.robust.risk_posterior import RiskPosterior
+from mfbo_ray.robust.risk_posterior import RiskPosterior, Values
 from mfbo_ray.surrogates.base import FitError, Surrogate, tensor
 
 logger = logging.getLogger(__name__)
@@ -49,32 +49,42 @@ class RiskEstimator:
 
     def __init__(self, risk: RiskPosterior, rng: np.random.Generator) -> None:
         self._risk = risk
-        self._sets = [
-            [risk.draw(measure, _RARE_CASES if measure.risk else _CASES, rng) for _ in range(_REPLICATES)]
-            for measure in risk.measures
-        ]
+        self._seed = rng.integers(2**63)
         self._paths = [posterior.paths(_DRAWS, rng) for posterior in risk.belief.outputs]
         self._errors = tensor(stdtrit(_REPLICATES - 1, (rng.permutation(_DRAWS) + 0.5) / _DRAWS))
 
     def __call__(self, design: Array) -> RiskEstimate:
-        worst = self._risk.add_worst_cases(design, _CAUTION, [sets[0] for sets in self._sets])
-        figures, losses = zip(
-            *(self._one(place, design, row) for place, row in enumerate(worst)), strict=True
+        """The estimate for a design. It leaves the posterior's cases focused on that design."""
+        risk = self._risk
+        risk.focus(design, np.random.default_rng(self._seed))
+        rng, sizes = (
+            np.random.default_rng(self._seed),
+            [_RARE_CASES if m.risk else _CASES for m in risk.measures],
         )
+        drawn = risk.each(lambda place: [risk.draw(place, sizes[place], rng) for _ in range(_REPLICATES)])
+        worst = risk.add_worst_cases(design, _CAUTION, [sets[0] for sets in drawn])
+        figures, losses = zip(*risk.each(lambda at: self._one(at, design, drawn[at], worst[at])), strict=True)
         return RiskEstimate(design, list(figures), np.array(losses))
 
-    def _one(self, place: int, design: Array, worst: Array) -> tuple[Figure, list[float]]:
-        risk, measure = self._risk, self._risk.measures[place]
+    def _one(
+        self, place: int, design: Array, sets: list[InputSamples], worst: Array
+    ) -> tuple[Figure, list[float]]:
+        risk = self._risk
         # Of the outer cases, those that may be the worst.
-        cases = self._sets[place][0].with_outer(worst)
+        cases = sets[0].with_outer(worst)
         most = max(2 * _RARE_CASES // len(cases.inner), 4)
         order = risk.by_outer(place, design[None], cases, 2 * _CAUTION)[0].argsort(descending=True)
         outer = replace(cases, outer=cases.outer[order[:most].numpy()]).with_outer(worst).outer
-        sets = [replace(cases, outer=outer) for cases in self._sets[place]]
+        sets = [replace(cases, outer=outer) for cases in sets]
         plain = torch.cat([risk.by_outer(place, design[None], cases, 0).amax(-1) for cases in sets])
         shifts = plain.mean() - plain[0] + plain.std() / _REPLICATES**0.5 * self._errors
         points, weights = risk.points(design[None], sets[0]), tensor(sets[0].weights)
-        values = risk.own(place, torch.cat(list(map(self._paths[place], points.split(1024))), 1), sets[0])
+
+        def drawn(output: int) -> Values:
+            values = torch.cat(list(map(self._paths[output], points.split(1024))), 1)
+            return risk.own(output, values, sets[0]), None
+
+        measure, values, _ = risk.judged(place, drawn)
         losses = _quantiles(measure.loss(values, weights) + shifts)
         return self._figure(measure, values, sets[0], shifts), losses
 

@@ -21,7 +21,8 @@ class RiskMeasure:
     """A statistic of the excess, sign × value − bound, on the worst of `sides`, which are (sign, bound).
 
     With a `risk` it is the quantile that is passed with that probability. Unless `worst`, it is
-    otherwise `weight` times the mean plus `deviations` times the standard deviation.
+    otherwise `weight` times the mean plus `deviations` times the standard deviation. The `joint` measures
+    of a problem are judged together: see `RiskPosterior.judged`.
     """
 
     output: str
@@ -30,6 +31,12 @@ class RiskMeasure:
     risk: float | None = None
     weight: float = 1.0
     deviations: float = 0.0
+    joint: bool = False
+
+    def excess(self, values: Tensor, band: tuple[Tensor, Tensor] | None = None) -> Tensor:
+        """Of each value, on its worst side. `band` is as in `by_outer`."""
+        down, up = band or (values, values)
+        return torch.stack([sign * (down if sign > 0 else up) - bound for sign, bound in self.sides]).amax(0)
 
     def loss(self, values: Tensor, weights: Tensor, band: tuple[Tensor, Tensor] | None = None) -> Tensor:
         """Of shape (...). With `band`, a bound on it: see `by_outer`."""
@@ -41,15 +48,13 @@ class RiskMeasure:
         `band` holds the values to assume where low is good, and where high is good. If they are the ends
         of a band around `values`, the loss is a lower bound for all functions in it; if swapped, an upper.
         """
-        down, up = band or (values, values)
-        signed = torch.stack([sign * (down if sign > 0 else up) for sign, _ in self.sides])
-        bounds = values.new_tensor([bound for _, bound in self.sides]).view(-1, *[1] * values.dim())
         if self.worst:
-            return (signed - bounds).amax(0).amax(-1)
+            return self.excess(values, band).amax(-1)
         if self.risk:
-            ordered, _, deciding = self._ranked((signed - bounds).amax(0), weights)
+            ordered, _, deciding = self._ranked(self.excess(values, band), weights)
             return ordered.gather(-1, deciding)[..., 0]
-        means = ((self.weight * signed - bounds) @ weights).amax(0)
+        down, up = band or (values, values)
+        means = self.excess(values, (self.weight * down @ weights, self.weight * up @ weights))
         if not self.deviations:
             return means
         deviation = _norm(values - (values @ weights)[..., None], weights)
@@ -63,8 +68,7 @@ class RiskMeasure:
 
         Between cases that are `sampled`, it is interpolated so as to reach 1 − `risk` just where `loss` is 0.
         """
-        excess = torch.stack([sign * values - bound for sign, bound in self.sides]).amax(0)
-        excess = excess + margin[..., None, None]
+        excess = self.excess(values) + margin[..., None, None]
         if not sampled:
             return (1 - ((excess > 0).double() @ weights).amax(-1)).clamp_min(0)
         ordered, own, deciding = self._ranked(excess, weights)
@@ -87,7 +91,7 @@ class RiskMeasure:
     def statistic(self) -> str:
         """In words, for the first of its sides."""
         if self.worst or self.risk:
-            return "worst case" if self.worst else "probability"
+            return "worst case" if self.worst else "joint probability" if self.joint else "probability"
         if not self.deviations:
             return "mean"
         mean = "mean" if self.weight == 1 else f"{self.weight:g} × mean"
@@ -116,4 +120,5 @@ def _of_limit(name: str, limit: Limit) -> RiskMeasure:
         worst=limit.probability is None and limit.deviations is None,
         risk=None if limit.probability is None else 1 - limit.probability,
         deviations=limit.deviations or 0.0,
+        joint=limit.joint,
     )

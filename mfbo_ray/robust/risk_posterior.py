@@ -1,6 +1,9 @@
 """The posterior of each nominal design's risk measures."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -8,13 +11,19 @@ from torch import Tensor
 
 from mfbo_ray.acquisition.belief import Belief
 from mfbo_ray.problem.variables import Array
+from mfbo_ray.robust.importance_sampling import RARE, design_points
 from mfbo_ray.robust.input_samples import InputSamples, UncertainInputs
 from mfbo_ray.robust.risk_measures import RiskMeasure, measures_of
 from mfbo_ray.surrogates.base import at_level, tensor
 
+T = TypeVar("T")
+
 _CASES, _RARE_CASES = 64, 128  # For comparing designs. The answer is worked out on many more.
 _BLOCK = 4096  # Points that a posterior is given at once.
 _STRIDE = 0.1  # Of each variable's range: the distance over which `scales` looks.
+#: An output's values (…, I, J) in its own units, and the band around them, as `RiskMeasure.by_outer` takes
+#: them.
+Values = tuple[Tensor, tuple[Tensor, Tensor] | None]
 
 
 class RiskPosterior:
@@ -26,7 +35,11 @@ class RiskPosterior:
         self.inputs = inputs
         self.belief = belief
         self.measures = measures_of(inputs.problem)
-        self.cases = [self.draw(m, effort * (_RARE_CASES if m.risk else _CASES), rng) for m in self.measures]
+        self._joint = [place for place, measure in enumerate(self.measures) if measure.joint]
+        #: For each measure, the first that has the same loss. Only joint limits share one.
+        self.leaders = [self._joint[0] if m.joint else place for place, m in enumerate(self.measures)]
+        self._effort, self._centres = effort, dict[int, Array]()
+        self.cases = self.each(lambda place: self._own_cases(place, rng))
         #: Added to each loss, where a closer look has shown these cases to be off.
         self.offsets = np.zeros(len(self.measures))
 
@@ -35,8 +48,37 @@ class RiskPosterior:
         """The points that it takes to judge one design."""
         return sum(len(cases.settings) for cases in self.cases)
 
-    def draw(self, measure: RiskMeasure, size: int, rng: np.random.Generator) -> InputSamples:
-        return self.inputs.cases(size, rng, worst=measure.worst, risk=measure.risk)
+    def each(self, work: Callable[[int], T]) -> list[T]:
+        """`work` for the place of each measure. For joint limits it is done once."""
+        done = {place: work(place) for place in dict.fromkeys(self.leaders)}
+        return [done[place] for place in self.leaders]
+
+    def draw(self, place: int, size: int, rng: np.random.Generator) -> InputSamples:
+        measure, centres = self.measures[place], self._centres.get(place)
+        return self.inputs.cases(size, rng, worst=measure.worst, risk=measure.risk, centres=centres)
+
+    def focus(self, design: Array, rng: np.random.Generator) -> None:
+        """From now on, draw the cases of rare failures around where the model expects this design to fail."""
+
+        def focused(place: int) -> InputSamples:
+            cases, risk = self.cases[place], self.measures[place].risk
+            if not risk or risk > RARE or not cases.sampled:
+                return cases
+
+            def excess(normals: Array) -> Array:
+                tried = replace(cases, inner=self.inputs.at_normals(normals))
+                measure, values, _ = self.judged(
+                    place, lambda each: self.values(each, design[None], tried, 0)
+                )
+                return measure.excess(values)[0].amax(0).numpy()
+
+            self._centres[place] = design_points(excess, cases.inner.shape[1], risk, rng)
+            return replace(self._own_cases(place, rng), outer=cases.outer)
+
+        self.cases = self.each(focused)
+
+    def _own_cases(self, place: int, rng: np.random.Generator) -> InputSamples:
+        return self.draw(place, self._effort * (_RARE_CASES if self.measures[place].risk else _CASES), rng)
 
     def points(self, designs: Array, cases: InputSamples) -> Tensor:
         """Each design in each case, at the target."""
@@ -47,24 +89,41 @@ class RiskPosterior:
         inverted = self.belief.outputs[place].warp.invert(values, self.belief.target)
         return self.inputs.problem.sign(self.measures[place].output) * inverted.reshape(-1, *cases.shape)
 
+    def judged(
+        self, place: int, values_of: Callable[[int], Values]
+    ) -> tuple[RiskMeasure, Tensor, tuple[Tensor, Tensor] | None]:
+        """The measure of one loss, and the values and band to apply it to, given those of any output.
+
+        Joint limits all hold just where their greatest excess is at most 0. Each is in units of its spread.
+        """
+        if not (measure := self.measures[place]).joint:
+            return measure, *values_of(place)
+        excesses = (self.measures[each].excess(*values_of(each)) / self._spread(each) for each in self._joint)
+        return replace(measure, sides=((1.0, 0.0),)), reduce(torch.maximum, excesses), None
+
     def by_outer(self, place: int, designs: Array, cases: InputSamples, optimism: float) -> Tensor:
         """One loss (n, I), were the output that many of the model's deviations better than its mean."""
+        measure, values, band = self.judged(place, lambda each: self.values(each, designs, cases, optimism))
+        return measure.by_outer(values, tensor(cases.weights), band)
+
+    def values(self, place: int, designs: Array, cases: InputSamples, optimism: float) -> Values:
+        """One output's predicted values, with a band of so many of the model's deviations."""
         measure, posterior = self.measures[place], self.belief.outputs[place]
-        blocks, weights = self.points(designs, cases).split(_BLOCK), tensor(cases.weights)
+        blocks = self.points(designs, cases).split(_BLOCK)
         if not optimism:
-            mean = torch.cat(list(map(posterior.mean, blocks)))
-            return measure.by_outer(self.own(place, mean, cases), weights)
+            return self.own(place, torch.cat(list(map(posterior.mean, blocks))), cases), None
         mean, variance = map(torch.cat, zip(*map(posterior.moments, blocks), strict=True))
         step = self.inputs.problem.sign(measure.output) * optimism * variance.sqrt()
         values, down, up = (self.own(place, mean + shift * step, cases) for shift in (0, -1, 1))
-        return measure.by_outer(values, weights, (down, up))
+        return values, (down, up)
 
     def losses(self, designs: Array, optimism: float) -> Array:
         """For each design: the objective's loss, those of the limits, and if runs fail, one for that."""
-        columns = [
-            self.by_outer(place, designs, cases, optimism).amax(-1).numpy() + self.offsets[place]
-            for place, cases in enumerate(self.cases)
-        ]
+        columns = self.each(
+            lambda at: (
+                self.by_outer(at, designs, self.cases[at], optimism).amax(-1).numpy() + self.offsets[at]
+            )
+        )
         if success := self.belief.success:
             cases = self.cases[0]
             labels = torch.cat(list(map(success.posterior.mean, self.points(designs, cases).split(_BLOCK))))
@@ -73,8 +132,11 @@ class RiskPosterior:
 
     def spreads(self) -> Array:
         """For each column of `losses`, how much its output varies over the whole space."""
-        ends = [p.warp.invert(tensor([-0.5, 0.5]), self.belief.target) for p in self.belief.outputs]
-        return np.array([float(high - low) for low, high in ends] + [1.0] * bool(self.belief.success))
+        own = [1.0 if measure.joint else self._spread(place) for place, measure in enumerate(self.measures)]
+        return np.array(own + [1.0] * bool(self.belief.success))
+
+    def _spread(self, place: int) -> float:
+        return float(self.belief.outputs[place].warp.invert(tensor([-0.5, 0.5]), self.belief.target).diff())
 
     def scales(self, design: Array) -> Array:
         """For each column of `losses`, how much it varies near the design.

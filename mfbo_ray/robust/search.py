@@ -8,7 +8,7 @@ import numpy as np
 
 from mfbo_ray.aliases import former_arguments
 from mfbo_ray.problem.definition import Problem
-from mfbo_ray.problem.errors import InputError, positive
+from mfbo_ray.problem.errors import InputError, positive, unknown
 from mfbo_ray.problem.result import Estimate
 from mfbo_ray.proposal.dataset import Dataset
 from mfbo_ray.proposal.region import Region, Regions
@@ -20,6 +20,8 @@ from mfbo_ray.robust.selector import RobustSelector
 from mfbo_ray.strategy.batch import Believer
 from mfbo_ray.surrogates.base import Surrogate
 
+_CRITERIA = ["variance", "expected-feasibility"]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Robust(Search):
@@ -30,13 +32,19 @@ class Robust(Search):
     Args:
         optimism: The typical width of the bound, in the model's standard deviations. More explores more. The
             default is 2.
+        refine: How a run's uncertain values are chosen for a limit with a probability: "variance", the
+            default, to remove most of the variance of its quantile, or "expected-feasibility" (Bichon et al.
+            2008).
     """
 
     handles_uncertainty: ClassVar[bool] = True
     optimism: float = 2.0
+    refine: str = "variance"
 
     def __post_init__(self) -> None:
         positive("optimism", self.optimism, or_zero=True)
+        if self.refine not in _CRITERIA:
+            raise unknown("refine", self.refine, _CRITERIA)
 
     def start(self, problem: Problem) -> Regions:
         return Regions([Region(problem)])
@@ -54,7 +62,7 @@ class Robust(Search):
 
     @former_arguments(scout="state")
     def selector(self, state: RegionState, count: int, rng: np.random.Generator) -> Selector:
-        return RobustSelector(state, self.optimism, rng)
+        return RobustSelector(state, self.optimism, rng, self.refine == "expected-feasibility")
 
     def estimate(self, surrogate: Surrogate, evidence: Dataset) -> Estimate | None:
         return recommend(surrogate, evidence)

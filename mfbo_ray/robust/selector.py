@@ -28,12 +28,17 @@ class RobustSelector(Selector):
     each time, and shrinks to nothing near the end of the budget, so that the last runs check the answer.
     """
 
-    def __init__(self, state: RegionState, optimism: float, rng: np.random.Generator) -> None:
+    def __init__(
+        self, state: RegionState, optimism: float, rng: np.random.Generator, by_feasibility: bool = False
+    ) -> None:
         super().__init__(state, state.models.update(), rng)
         self._optimism = optimism
         self._risk = RiskPosterior(UncertainInputs(state.history.problem), self.belief, rng)
         self._recent = self._risk.inputs.designs(self.settled.situation.finished[-2 * _KEPT :, :-1].numpy())
         self._selected = 0
+        self._by_feasibility = by_feasibility
+        if len(remembered := state.memory.get(RobustSelector, self._recent[::-1])):
+            self._risk.focus(remembered[0], rng)
 
     def select(self, levels: list[int]) -> Selection | None:
         """The best run that may still be made, or None if there is none at the best designs."""
@@ -41,6 +46,7 @@ class RobustSelector(Selector):
         optimizer = self._solve(optimism)
         self.state.memory[RobustSelector] = optimizer.diverse(_KEPT)
         for design in optimizer.diverse(4 * _KEPT):
+            self._risk.focus(design, self._rng)
             self._risk.add_worst_cases(design, -1)
             if selection := self._run_at(design, levels):
                 return selection
@@ -75,7 +81,7 @@ class RobustSelector(Selector):
         """Under the rule 'variance', the level is chosen here too. Another rule chooses it afterwards."""
         history, joint = self.state.history, self.state.parts.fidelity.variance_per_cost
         compared = self._compared(levels) if joint else levels[-1:]
-        units, reductions = variance_reduction(self._risk, design, compared, self._rng)
+        units, reductions = variance_reduction(self._risk, design, compared, self._rng, self._by_feasibility)
         merits = reductions / np.array([[history.costs.typical(t, unit) for unit in units] for t in compared])
         for flat in np.argsort(merits, axis=None, kind="stable")[::-1]:  # Of equals, the highest level.
             row, column = divmod(int(flat), len(units))

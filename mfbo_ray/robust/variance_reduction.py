@@ -8,15 +8,17 @@ that binds is thus refined along its limit state, where the uncertain inputs are
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mfbo_ray.acquisition.fantasy import posterior_mean_shift
 from mfbo_ray.problem.variables import Array
+from mfbo_ray.robust.expected_feasibility import expected_feasibility
 from mfbo_ray.robust.risk_posterior import RiskPosterior
-from mfbo_ray.surrogates.base import at_level, tensor
+from mfbo_ray.surrogates.base import PosteriorView, at_level, tensor
 from mfbo_ray.surrogates.core.cholesky import cholesky
 
 _DRAWS = 64
@@ -50,21 +52,39 @@ class RiskSensitivity:
         values = posterior.mean(points) + tensor(rng.standard_normal((_DRAWS, len(points)))) @ lower.T
         with torch.enable_grad():
             own = risk.own(place, values.requires_grad_(), cases)
-            draws = risk.measures[place].loss(own, tensor(cases.weights))
+            measure, judged, _ = risk.judged(
+                place,
+                lambda each: (own, None) if each == place else risk.values(each, design[None], cases, 0),
+            )
+            draws = measure.loss(judged, tensor(cases.weights))
             (slopes,) = torch.autograd.grad(draws.sum(), values)
         variance = float((slopes @ lower).square().sum(1).mean())
         return cls(points, draws.detach(), slopes, variance, slopes.square().mean(0) * variances)
 
 
 def variance_reduction(
-    risk: RiskPosterior, design: Array, levels: list[int], rng: np.random.Generator
+    risk: RiskPosterior,
+    design: Array,
+    levels: list[int],
+    rng: np.random.Generator,
+    by_feasibility: bool = False,
 ) -> tuple[Array, Array]:
     """Rows (m, d) of the problem's space at the design, and the value (levels, m) of a run at each.
 
     That is the share of each loss's variance that it removes, times that loss's deviation in like units.
+    With `by_feasibility`, a chance constraint's share is the run's expected feasibility as a part of the
+    greatest, times the share of the variance that it removes at its own case.
     """
     belief, scales = risk.belief, risk.scales(design)
     sensitivities = [RiskSensitivity.of(risk, place, design, rng) for place in range(len(risk.measures))]
+    limits = {
+        place: limit
+        for place, limit in enumerate(belief.constraints, 1)
+        if by_feasibility and risk.measures[place].risk
+    }
+    for place, limit in limits.items():
+        nearness = expected_feasibility(limit, *limit.posterior.moments(sensitivities[place].points))
+        sensitivities[place] = replace(sensitivities[place], contributions=nearness)
     offers = [
         sensitivity.points[rows[:_OFFERS], :-1]
         for sensitivity in sensitivities
@@ -81,11 +101,17 @@ def variance_reduction(
         if not deviation or not sensitivity.variance:
             continue
         binds = math.exp(-((mean / (_SLACK * deviation)) ** 2) / 2) if place and mean < 0 else 1
-        posterior = belief.outputs[place].across_levels()
-        shifts = sensitivity.slopes @ posterior.covariance(sensitivity.points, runs)
-        removed = shifts.square().mean(0) / (posterior.moments(runs)[1] + posterior.noise(runs))
-        share = (removed / sensitivity.variance).clamp_max(1) * belief.observes(place, runs)
-        total += binds * deviation / scales[place] * share
+        if place in limits:
+            view = PosteriorView(belief.outputs[place], at_level(units, belief.target))
+            nearness = expected_feasibility(limits[place], *view.moments()) + 1e-300
+            resolved = torch.stack([posterior_mean_shift(view, level).square() for level in levels])
+            share = (nearness / nearness.max() * resolved / view.moments()[1]).flatten()
+        else:
+            posterior = belief.outputs[place].across_levels()
+            shifts = sensitivity.slopes @ posterior.covariance(sensitivity.points, runs)
+            removed = shifts.square().mean(0) / (posterior.moments(runs)[1] + posterior.noise(runs))
+            share = removed / sensitivity.variance
+        total += binds * deviation / scales[place] * share.clamp_max(1) * belief.observes(place, runs)
     if belief.success:
         labels = belief.success.posterior.mean(runs)
         shortfall = (belief.success.low - labels).clamp_min(0)

@@ -64,6 +64,7 @@ def session_fields(problem: ProblemSchema, earlier: ProblemSchema | None) -> dic
     used = {
         "derived": "derived" in problem,
         "candidates": "candidates" in problem,
+        "joint": any("joint" in limit for limit in problem["constraints"].values()),
         "params": any("params" in fidelity for fidelity in problem["fidelities"]),
         "match": not all(isinstance(goal, str) for goal in problem["objectives"].values()),
     }
@@ -74,7 +75,8 @@ def session_fields(problem: ProblemSchema, earlier: ProblemSchema | None) -> dic
 
 
 def _limit_table(limit: Limit) -> dict[str, Any]:
-    return {key: value for key, value in asdict(limit).items() if value is not None or key in ("min", "max")}
+    table = asdict(limit) | {"joint": limit.joint or None}
+    return {key: value for key, value in table.items() if value is not None or key in ("min", "max")}
 
 
 def problem_from(table: ProblemSchema) -> Problem:

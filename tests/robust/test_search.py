@@ -1,6 +1,5 @@
 """Campaigns under uncertainty, against closed forms and Monte Carlo on the true function."""
 
-from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +7,7 @@ import pytest
 import torch
 from scipy import stats
 from support import monte_carlo
+from uncertain import campaign, informed
 
 from mfbo_problems.uncertain import cantilever, two_wells
 from mfbo_ray import Categorical, Fidelity, InputError, Limit, Optimizer, Problem, Real, Strategy
@@ -20,23 +20,6 @@ from mfbo_ray.surrogates.base import at_level, tensor
 from mfbo_ray.surrogates.output_warping import Warp
 
 NORMAL = {"s": stats.norm()}
-
-
-def campaign(problem, budget, workers=4, **options):
-    """Half of the workers end at a time, so that every proposal has trials pending."""
-    optimizer, running = Optimizer(problem, budget, **options), deque()
-    while running.extend(optimizer.ask(workers - len(running))) or running:
-        for trial in [running.popleft() for _ in range(min(len(running), workers // 2))]:
-            optimizer.tell(trial.id, problem.evaluate(trial.x, trial.fidelity))
-    return optimizer.result()
-
-
-def informed(problem, count=32):
-    optimizer = Optimizer(problem, 5)
-    for unit in stats.qmc.Sobol(problem.space.dimension, rng=0).random(count):
-        x = problem.space.decode(unit)
-        optimizer.add(x, "target", problem.evaluate(x, "target"))
-    return optimizer
 
 
 def test_the_robust_optimum_is_found_where_it_is_not_the_nominal_one():
