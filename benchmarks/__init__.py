@@ -1,1 +1,1 @@
-"""Measurements behind docs/performance.md. `python -m benchmarks --help` lists them."""
+"""Measurements behind docs/results.md and docs/performance.md. `python -m benchmarks --help` lists them."""

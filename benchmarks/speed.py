@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import print_table
-from mfbo_ray import Optimizer, Strategy, Trial, load_problem
+from mfbo_ray import Optimizer, Strategy, load_problem
 
 PENDING = 32
 STRATEGIES = {"auto": {}, "thompson": {"acquisition": "thompson"}, "turbo": {"search": "turbo"}}
@@ -29,22 +29,13 @@ def _data(count: int) -> list[tuple[np.ndarray, int]]:
 class Farm:
     """An optimizer with `count` results, warm, and with a queue of pending trials."""
 
-    def __init__(self, count: int, strategy: dict[str, Any], filled: bool = False) -> None:
+    def __init__(self, count: int, strategy: dict[str, Any]) -> None:
         self.optimizer = Optimizer(_PROBLEM, 1e6, strategy=Strategy(**strategy))
         for unit, level in _data(count):
             self.optimizer.add(
                 _PROBLEM.space.decode(unit), _PROBLEM.fidelities[level].name, _value(unit, level)
             )
-        self.pending = deque(self._random_trials() if filled else self.optimizer.ask(PENDING))
-
-    def _random_trials(self) -> Iterator[Trial]:
-        """Pending trials that cost a slow score nothing to choose."""
-        for row, unit in enumerate(np.random.default_rng(1).random((PENDING, 6))):
-            level, number = _PROBLEM.fidelities[row % 5 == 0], len(self.optimizer.trials)
-            x, cost = _PROBLEM.space.decode(unit), level.cost or 0
-            yield self.optimizer.record(
-                Trial(id=number, x=x, fidelity=level.name, cost=cost, origin="design")
-            )
+        self.pending = deque(self.optimizer.ask(PENDING))
 
     def cycle(self, batch: int = 1) -> float:
         """Seconds to tell the oldest results, down to 31 pending, and ask for `batch` trials."""
@@ -127,3 +118,14 @@ def scaling() -> None:
     ]
     with multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool:
         print_table(header, (pool.apply(_long_run, size) for size in [(2000, 400), (20_000, 2000)]))
+
+
+def gibbon(peer_cycles: int = 1) -> None:
+    """`gibbon` with `per-cost` beside BoTorch's MF-GIBBON, at 200 results with 32 pending."""
+    name, seconds = peer_seconds("gibbon", 200, peer_cycles)
+    farm = Farm(200, {"acquisition": "gibbon", "fidelity": "per-cost"})
+    ours = float(np.mean([farm.cycle() for _ in range(25)]))
+    print_table(
+        [f"{name}, s", "Ours, with refits, s", "Ratio"],
+        [[float(np.mean(seconds)), ours, np.mean(seconds) / ours]],
+    )

@@ -1,4 +1,4 @@
-"""The tables of docs/surrogates.md."""
+"""The errors of the surrogates, and whether choosing among them pays."""
 
 import time
 from collections.abc import Callable

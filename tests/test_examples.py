@@ -2,8 +2,11 @@
 
 import math
 import os
+import re
 import runpy
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -124,3 +127,23 @@ def test_bracket(tracked):
     assert sag < result.best.outputs["sag"] < 1.15 * sag
     again = read_data(result.directory, problem)
     assert [row.outputs["stress"] for row in again] == [trial.outputs["stress"] for trial in result.trials]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("cgx") and not os.environ.get("CI"), reason="needs CalculiX")
+def test_the_tutorials_commands_lead_to_a_stiffer_bracket(tmp_path):
+    text, folder = (ROOT / "docs/tutorial.md").read_text(), tmp_path / "bracket"
+    file = shutil.copytree(ROOT / "examples/bracket", folder) / "bracket.toml"
+    settings = re.findall(r"^    (.* = .*)$", text[: text.index("## 3.")], re.M)
+    assert len(settings) > 10 and all(line in file.read_text() for line in settings)
+    for words in map(str.split, re.findall(r"^    mfbo-ray (.*)$", text, re.M)):
+        if words[0] == "enqueue":
+            assert load(folder / "first").best.outputs["sag"] <= 1.5
+            file.write_text(file.read_text().replace("sag = { max = 1.5 }", "sag = { max = 1.2 }"))
+        subprocess.run([sys.executable, "-m", "mfbo_ray", *words], cwd=folder, check=True)
+    result = load(folder / "first")
+    # By beam theory the sag goes with the depths to the power of −3, and the mass with the depths.
+    lightest = 0.5703 * (1.5 / 1.2) ** (1 / 3)
+    assert lightest < result.best.value < 1.05 * lightest and result.best.outputs["sag"] <= 1.2
+    assert {"root": 90, "mid": 65, "tip": 20, "thick": 4} in [trial.x for trial in result.trials]
+    assert (folder / "first/report.html").exists()
