@@ -10,7 +10,7 @@ from mfbo_ray.problem.variables import Array, Variable
 
 #: Of the size of an equality's terms: the most that rounding between values and unit coordinates explains.
 TOLERANCE = 1e-11
-_NEWTON_STEPS = 40
+_NEWTON_STEPS, _HAIR = 40, 1e-9
 _BITS = 46  # Values are multiples of a power of two so many bits below their bounds, so sums do not round.
 
 
@@ -27,6 +27,7 @@ class Equalities:
         self.low, self.high = np.array([(v.low, v.high) for v in own], dtype=float).T
         #: Which of the variables are continuous.
         self.real = np.array([v.size == np.inf for v in own])
+        self._linear = np.array([not v.log for v in own])
         self.matrix = np.array([[form.get(name, 0) for name in self.names] for form in forms], dtype=float)
         self.totals = -np.array([form.get("", 0) for form in forms], dtype=float)
         largest = np.maximum(abs(self.low), abs(self.high))
@@ -52,6 +53,11 @@ class Equalities:
         Distances count in each variable's range. It is Newton's method on the dual, with exact line searches.
         """
         matrix, totals = self.matrix * self._widths / self.sizes[:, None], self.totals / self.sizes
+        # An optimizer may end a hair off a bound. Such a value goes onto it, and the others make up for that.
+        solved = (abs(values / self._widths @ matrix.T - totals) < _HAIR).all(1, keepdims=True)
+        for end in (self.low, self.high):
+            held = solved & movable & self._linear & (abs(values - end) < _HAIR * self._widths)
+            values, movable = np.where(held, end, values), movable & ~held
         free = values / self._widths
         low, high = (np.where(movable, end / self._widths, free) for end in (self.low, self.high))
         rows = np.arange(len(values))

@@ -69,3 +69,10 @@ def test_equalities_hold_with_logs_integers_conditions_and_repeats(known):
 def test_a_tolerance_on_a_part_is_refused():
     with pytest.raises(InputError, match="'a' has a tolerance, which would break the equality"):
         Problem(PARTS, known=MIXTURE, uncertain={"a": Tolerance(0.01)})
+
+
+@pytest.mark.parametrize("short", [-7e-11, 0, 7e-11])
+def test_a_part_that_an_optimizer_leaves_a_hair_off_its_bound_is_put_on_it(short):
+    space = Problem(PARTS, known=MIXTURE).space
+    x = space.decode(space.snap(np.array([[0.6 - 5e-11 - short, 0.4, 5e-11, 0, 0]]))[0])
+    assert [x[name] for name in "cde"] == [0, 0, 0] and sum(x.values()) == 1
