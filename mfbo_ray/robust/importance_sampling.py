@@ -11,8 +11,6 @@ from scipy.special import logsumexp, ndtri
 
 from mfbo_ray.problem.variables import Array
 
-#: Below this risk, design points are worth finding.
-RARE = 0.02
 _TRIED, _STARTS, _ASCENTS = 128, 8, 6
 _STEP = 0.2  # Of the finite differences. It is long, so that a discrete input has a slope too.
 

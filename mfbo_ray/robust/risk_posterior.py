@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mfbo_ray.acquisition.belief import Belief
 from mfbo_ray.problem.variables import Array
-from mfbo_ray.robust.importance_sampling import RARE, design_points
+from mfbo_ray.robust.importance_sampling import design_points
 from mfbo_ray.robust.input_samples import InputSamples, UncertainInputs
 from mfbo_ray.robust.risk_measures import RiskMeasure, measures_of
 from mfbo_ray.surrogates.base import at_level, tensor
@@ -19,6 +19,7 @@ from mfbo_ray.surrogates.base import at_level, tensor
 T = TypeVar("T")
 
 _CASES, _RARE_CASES = 64, 128  # For comparing designs. The answer is worked out on many more.
+_RARE = 0.005  # Up to this risk, times the effort, design points are worth finding.
 _BLOCK = 4096  # Points that a posterior is given at once.
 _STRIDE = 0.1  # Of each variable's range: the distance over which `scales` looks.
 #: An output's values (…, I, J) in its own units, and the band around them, as `RiskMeasure.by_outer` takes
@@ -62,7 +63,7 @@ class RiskPosterior:
 
         def focused(place: int) -> InputSamples:
             cases, risk = self.cases[place], self.measures[place].risk
-            if not risk or risk > RARE or not cases.sampled:
+            if not risk or risk > _RARE * self._effort or not cases.sampled:
                 return cases
 
             def excess(normals: Array) -> Array:

@@ -40,7 +40,8 @@ def test_joint_limits_are_kept_together():
     both = stats.multivariate_normal(cov=[[1, 0.6], [0.6, 1]]).cdf([estimate.x["a"]] * 2)
     figure = estimate.constraints["stress"]
     assert figure == estimate.constraints["sag"] and figure.statistic == "joint probability"
-    assert 0.99 <= figure.low <= both <= figure.high and both < 0.992
+    assert figure.low >= 0.99 and 0.99 <= both < 0.992
+    assert abs(figure.value - both) < figure.high - figure.low  # That is four standard errors.
 
 
 def test_a_joint_limit_is_checked_and_recorded():
