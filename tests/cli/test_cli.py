@@ -45,6 +45,7 @@ def test_run_resume_status_and_export(tmp_path, on_ray, store):
     ] == [(trial.x["x1"], trial.fidelity, trial.value, trial.id) for trial in result.trials]
 
 
+@pytest.mark.slow
 def test_the_example_runs_with_a_live_display_on_a_terminal(tmp_path, on_ray):
     screen, terminal = pty.openpty()
     args = [

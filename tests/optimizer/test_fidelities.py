@@ -52,6 +52,7 @@ def test_any_setting_can_be_added_and_predicted():
     assert drive(optimizer).best.value < 1e-3
 
 
+@pytest.mark.slow
 def test_the_mesh_as_a_knob_beats_the_target_alone_on_the_thermal_fin():
     problem = load_problem("thermal-fin-mesh")
     knob, alone = (

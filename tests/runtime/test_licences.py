@@ -78,6 +78,7 @@ def test_check_warns_of_a_resource_that_nothing_limits(tmp_path):
     assert "Nothing limits the resource 'seat'" in cli("check", file).stderr
 
 
+@pytest.mark.slow
 def test_a_campaign_files_licences_hold_on_ray_and_after_a_resume(tmp_path, shared_ray, store):
     top = f'budget = 3\nworkers = 3\nwait = "never"\navailable = {{ seat = 1 }}\ntracking_uri = "{store}"'
     file, home = solver_campaign(tmp_path, 0.5, top), tmp_path / "run"

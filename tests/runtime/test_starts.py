@@ -21,6 +21,7 @@ SOLVER = """echo {trial.id} > field; from=$(cat "{trial.start}/field" 2>/dev/nul
 echo '{"value": {a}, "from":' $from '}'"""
 
 
+@pytest.mark.slow
 def test_a_trial_starts_from_the_nearest_also_after_a_resume_and_the_folders_go_at_the_end(shared_ray, store):
     problem, options = square(Command(["sh", "-c", SOLVER]), WARM), {"keep": "none", "tracking_uri": store}
     first = optimize(problem, 5, workers=1, directory="run", callback=lambda trial: trial.id == 2, **options)

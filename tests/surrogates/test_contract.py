@@ -25,6 +25,8 @@ MODELS = {name: kind() for name, kind in NAMED.items()} | {
     "latent-categories": NARGP(categorical="latent"),
 }
 DOMAIN = Domain((0, 3, 0), levels=3)
+# GPyTorch factors a matrix as it adds the linear kernel to the other, and says so.
+pytestmark = pytest.mark.filterwarnings("ignore:A not p.d., added jitter of 1.0e-08")
 every = pytest.mark.parametrize("name", MODELS)
 
 
