@@ -190,7 +190,9 @@ def test_the_simulated_clock_agrees_with_ray(run):
         return 0.6 + 1.2 * x["a"]
 
     problem = square(lambda x, f: time.sleep(seconds(x)) or x["a"], LEVELS[1:])
-    strategy = Strategy(initial=28)
+    # With a named part, no trial starts before the coordinator has loaded, which the simulated clock leaves
+    # out.
+    strategy = Strategy(initial=28, surrogate="gp")
     real = run(problem, 28, workers=4, strategy=strategy).trials
     instant = replace(problem, evaluate=lambda x, f: x["a"])
     simulated = simulate(

@@ -158,8 +158,8 @@ def test_it_resumes_a_campaign_on_ray(name, shared_ray, tmp_path, monkeypatch):
     result = optimize(problem, 12, workers=2, directory=tmp_path, strategy=Strategy(surrogate=name))
     assert result.trials[: len(first.trials)] == first.trials and result.stop_reason == "budget"
     assert {trial.origin for trial in result.trials[-3:]} == {"search"}
-    # 6% of the box is this good, so random designs pass about 1% of the time.
-    resumed = [trial for trial in proposed(result) if trial.id >= len(first.trials)]
+    # 6% of the box is this good, so random designs pass about 1% of the time. Cheap runs explore on purpose.
+    resumed = [t for t in proposed(result) if t.id >= len(first.trials) and t.fidelity == "high"]
     assert np.mean([bowl(trial.x, "high") < 0.02 for trial in resumed]) > 1 / 3
     assert len(set(identities(result.trials))) == len(result.trials)
     assert '"note"' not in (tmp_path / "journal.jsonl").read_text()
