@@ -191,7 +191,8 @@ def soak(home, address, store, trials, kills, workers=6, child_runs="all", seed=
     steerer.check(result)
     told = {t["id"]: t["value"] for t in events(directory, "trial") if "value" in t and "revised" not in t}
     ran = [replace(trial, value=told.get(trial.id)) for trial in result.trials if trial.origin != "data"]
-    assert len(ran) == trials and all(t.status == "done" or t.id in steerer.revised for t in ran)
+    assert (len(ran), result.stop_reason) == (trials, "max_trials"), Counter(t.status for t in ran)
+    assert all(t.status == "done" or t.id in steerer.revised for t in ran)
     repeats = assert_agrees_with_solver(home, replace(result, trials=ran))
     _assert_tracked(store, result, child_runs)
     programs = solver_record(home, "start")
@@ -273,8 +274,10 @@ if __name__ == "__main__":
     parser.add_argument("--child-runs", choices=["important", "all"], default="important")
     options = parser.parse_args()
     os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
-    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch), cluster.embedded(num_cpus=6):
+    print(f"If it fails, the records stay in {(scratch := tempfile.mkdtemp(prefix='soak-'))}.")
+    with contextlib.chdir(scratch), cluster.embedded(num_cpus=6):
         address = cluster.ray.get_runtime_context().gcs_address
         figures = soak(Path(scratch), address, f"sqlite:///{scratch}/mlflow.db", **vars(options))
+    shutil.rmtree(scratch)
     for name, figure in figures.items():
         print(f"{name}: {figure}")
