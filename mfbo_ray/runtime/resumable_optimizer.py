@@ -103,9 +103,9 @@ class ResumableOptimizer(Optimizer):
         if self._rules.reason(self._result):
             return False
         history, level = self._history, self.problem.level(trial.fidelity)
-        # The initial design pairs its cheap runs with the target's, so it would propose this one anew.
-        paired = trial.origin.endswith("design") and level in history.affordable()[:-1]
-        if paired and not history.has_run(trial.x, level) and history.has_run(trial.x, history.target):
+        # No new cheap run would follow the target's at one design. This one came first, or is its pair.
+        cheap = level in history.affordable()[:-1]
+        if cheap and not history.has_run(trial.x, level) and history.has_run(trial.x, history.target):
             return self.problem.allows(trial.x)
         return self.can_run(trial.x, trial.fidelity)
 

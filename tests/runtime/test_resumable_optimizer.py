@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import LEVELS, identities, square
 
-from mfbo_ray import Categorical, Integer, Problem, Strategy
+from mfbo_ray import Categorical, Integer, Problem, Strategy, Trial
 from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
 from mfbo_ray.simulators.attempt import Outcome
 from mfbo_ray.storage.settings import Settings
@@ -67,3 +67,12 @@ def test_an_interrupted_cheap_run_of_the_first_design_keeps_its_trial_though_the
     cheap, target = optimizer.ask(2)
     optimizer.cancel(cheap.id)
     assert (cheap.fidelity, cheap.x) == ("low", target.x) and optimizer.can_restart(cheap.id)
+
+
+def test_a_cheap_trial_that_a_kill_cut_short_runs_again_though_the_target_has_overtaken_it():
+    optimizer, x = ResumableOptimizer(square(), None, Settings(budget=30)), {"a": 0.2, "b": 0.4}
+    optimizer.record(Trial(id=0, x=x, fidelity="low", cost=0.1, origin="search"))
+    optimizer.record(Trial(id=1, x=x, fidelity="high", cost=1, origin="search"))
+    optimizer.tell(1, 0.5)
+    optimizer.cancel(0)
+    assert optimizer.can_restart(0)
