@@ -218,6 +218,6 @@ def _session(
     callback: Callback | None,
 ) -> "Session":
     with without_widget_notes():
+        check_address(settings.address)  # First, since a Ray Client cannot even import the actors.
         from mfbo_ray.runtime.ray_backend.session import Session
-    check_address(settings.address)
     return Session(problem, strategy, settings, rows, watcher, callback)

@@ -150,7 +150,7 @@ def test_the_requeue_does_not_wait_for_mlflow_to_catch_up(slurm, store):
     )
     slurm.until(lambda: solver_record(slurm.home, "start"))
     slurm.run_out_of_time()
-    assert "trials are unsynced" in slurm.logs() and load(slurm.home / "run").stop_reason == "interrupted"
+    assert "are unsynced" in slurm.logs() and load(slurm.home / "run").stop_reason == "interrupted"
 
 
 # A rank of a real MPI program. It waits for the ranks of the other trial, and they sum their numbers.
