@@ -49,7 +49,7 @@ def pace(problem: list[str] | None = None, seeds: int = 10, budget: float = 150,
     """Regret at equal cost, where a target run takes an hour and where it takes ten milliseconds."""
 
     def rows() -> Iterator[list[Any]]:
-        for name in problem or ["hartmann6", "hartmann6-park", "wells", "ratio-1000"]:
+        for name in problem or ["hartmann6", "hartmann6-park", "wells"]:
             scale = budget / (case(name, 0).problem.budget or budget)
             row: list[Any] = [name]
             for seconds in (3600, 0.01):
