@@ -9,7 +9,7 @@ from mfbo_ray.proposal.history import TrialHistory
 _FARM, _RUSH = 16, 4  # Trials at once, and results a second, from which proposals are hurried.
 _LONG = 2.0  # Seconds for each trial at once: a target run so long always gets a careful proposal.
 _RECENT = 256  # The latest trials, which show the mix of levels.
-# A block holds the trials that a farm starts in that time, or that share of all in flight if it is more.
+# A block holds the trials that a farm starts in that time, or in a hurry that share of all in flight.
 _BLOCK_SECONDS, _LARGEST_BLOCK = 0.15, 64
 _RESULTS_EACH = 16  # Results that it takes for each design of a block.
 _BLOCK_SHARE = 0.01  # Of the budget: the most that a block may cost, were all its runs at the target.
@@ -32,9 +32,10 @@ class Pace:
         if at_once < _FARM or not (seconds := _run_times(history)):
             return cls()
         rate = at_once / np.take(seconds, history.points[-_RECENT:, -1].clip(0).astype(int)).mean()
-        wanted = max(rate * _BLOCK_SECONDS, at_once / _LARGEST_BLOCK)
+        hurried = rate > _RUSH and seconds[-1] <= _LONG * at_once
+        wanted = max(rate * _BLOCK_SECONDS, hurried * at_once / _LARGEST_BLOCK)
         block = int(max(min(wanted, len(history.finished) / _RESULTS_EACH, _LARGEST_BLOCK), 1))
-        if rate <= _RUSH or seconds[-1] > _LONG * at_once:
+        if not hurried:
             return cls(exploring_block=block)
         affordable = _BLOCK_SHARE * history.budget / history.costs.typical(history.target)
         return cls(True, int(np.clip(affordable, 1, block)), block)

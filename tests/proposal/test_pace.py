@@ -37,6 +37,7 @@ def with_results(count, low, high, **strategy):
         (320, INSTANT, HOUR, 64, Pace()),
         (320, INSTANT, None, 64, Pace(True, 20, 20)),  # The target is guessed from its cost.
         (320, HOUR, HOUR, 4096, Pace()),
+        (320, 100, 100, 1024, Pace(True, 16, 16)),  # Ten results a second, but very many in flight.
         (320, None, None, 4096, Pace()),
     ],
 )
