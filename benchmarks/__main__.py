@@ -45,12 +45,6 @@ def speed_table(
 
 
 @app.command()
-def scaling() -> None:
-    """Time and memory at 2,000 and 20,000 observations."""
-    speed.scaling()
-
-
-@app.command()
 def rate(workers: int = 8, trials: int = 3000, budget: float = 3000) -> None:
     """Trials a second on real Ray, beside plain Ray's tasks."""
     busy.rate(workers, trials, budget)

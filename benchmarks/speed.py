@@ -1,7 +1,5 @@
 """Processor time from a result to the next proposal: hartmann6, 80% cheap data, 32 pending, one thread."""
 
-import multiprocessing
-import resource
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -86,38 +84,6 @@ def speed(peers: list[str], observations: int, peer_cycles: int) -> None:
     print_table(
         ["Strategy", "Median tell + ask(1)", "Mean of 200, with refits", "Per point in ask(64)"], rows()
     )
-
-
-def _long_run(count: int, cycles: int) -> list[Any]:
-    farm, quarters = Farm(count, {}), []
-    for _ in range(4):
-        seconds = [farm.cycle() for _ in range(cycles // 4)]
-        quarters.append((seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3))
-    everything = 1e3 * np.concatenate([seconds for seconds, _ in quarters])
-    medians = ", ".join(f"{1e3 * np.median(seconds):.0f}" for seconds, _ in quarters)
-    peaks = ", ".join(f"{peak:.0f}" for _, peak in quarters)
-    return [
-        f"{count:,}",
-        f"{cycles:,}",
-        float(np.median(everything)),
-        float(everything.mean()),
-        medians,
-        peaks,
-    ]
-
-
-def scaling() -> None:
-    """Each size in a process of its own, for its peak memory."""
-    header = [
-        "Observations",
-        "Cycles",
-        "Median, ms",
-        "Mean, ms",
-        "Median by quarter, ms",
-        "Peak by quarter, MB",
-    ]
-    with multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool:
-        print_table(header, (pool.apply(_long_run, size) for size in [(2000, 400), (20_000, 2000)]))
 
 
 def gibbon(peer_cycles: int = 1) -> None:
