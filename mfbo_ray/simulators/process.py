@@ -13,6 +13,7 @@ from pathlib import Path
 from types import TracebackType
 
 from mfbo_ray.problem.trial import BadAnswer
+from mfbo_ray.simulators.base import Stopped
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
 
@@ -47,13 +48,16 @@ class Process:
         # Unbuffered, so that `running` sees every answer that has not been read.
         self._watchdog_stdin, self._answers = launcher.stdin, launcher.stdout.detach()  # type: ignore[attr-defined]
         job = {"args": list(args), "folder": str(folder), "env": dict(env), "timeout": timeout}
-        self._watchdog_stdin.write(
-            json.dumps(job | {"stdin": stdin, "stdout": STDOUT, "stderr": STDERR}).encode() + b"\n"
-        )
-        self._watchdog_stdin.flush()
+        with contextlib.suppress(BrokenPipeError):
+            self._watchdog_stdin.write(
+                json.dumps(job | {"stdin": stdin, "stdout": STDOUT, "stderr": STDERR}).encode() + b"\n"
+            )
+            self._watchdog_stdin.flush()
         launcher.wait()
-        answer = json.loads(self._answers.readline() or '{"error": "its watchdog died"}')
-        if "error" in answer:
+        if not (line := self._answers.readline()):  # That is the machine's fault, and not the design's.
+            self.close()
+            raise Stopped(f"the watchdog of {args[0]!r} was killed before the program started")
+        if "error" in (answer := json.loads(line)):
             self.close()
             raise BadAnswer(f"cannot start {args[0]!r}: {answer['error']}")
         self.pid: int = answer["pid"]
@@ -70,7 +74,8 @@ class Process:
 
     def close(self) -> None:
         """End the tree, and return when it is gone."""
-        self._watchdog_stdin.close()
+        with contextlib.suppress(BrokenPipeError):
+            self._watchdog_stdin.close()
         if not self._answers.closed:
             self._answers.read()
             self._answers.close()
