@@ -9,10 +9,14 @@ from torch import Tensor
 
 from mfbo_ray.problem.errors import whole
 from mfbo_ray.problem.variables import Array
-from mfbo_ray.strategy.search.subspace import LearnedEmbedding, richest_level, with_categories
+from mfbo_ray.strategy.search.subspace import (
+    LearnedEmbedding,
+    feature_likelihood,
+    richest_level,
+    with_categories,
+)
 from mfbo_ray.surrogates import GP
 from mfbo_ray.surrogates.base import Domain, Observations, at_level, tensor
-from mfbo_ray.surrogates.core.map_fit import log_density
 from mfbo_ray.surrogates.input_transforms import InputTransform
 
 _FEWEST, _ROWS, _FOLDS = 30, 400, 5
@@ -116,14 +120,12 @@ def trained(x: Tensor, y: Tensor, features: int, width: int) -> Network:
     Each weight has a standard normal prior.
     """
     shape, rng = (x.shape[1], features, width), np.random.default_rng(len(x))
-    count = (x.shape[1] + width) * (features + width) - width * (width - 1)
+    count = x.shape[1] * (features + width) + width * (1 + features)
 
     def loss(flat: Array) -> tuple[float, Array]:
         free = tensor(flat).requires_grad_()
-        z, (signal, noise) = Network.of(free[2:], *shape)(x), free[:2].exp()
-        norms = z.square().sum(1)
-        kernel = signal * (z @ z.T - (norms[:, None] + norms) / 2).exp() + 1 + noise * torch.eye(len(x))
-        total = 0.5 * free[2:].square().sum() - log_density(kernel, y)
+        fit = feature_likelihood(Network.of(free[2:], *shape)(x), y, free[:2])
+        total = 0.5 * free[2:].square().sum() - fit
         return total.item(), torch.autograd.grad(total, free)[0].numpy()
 
     def descend(start: Array, steps: int) -> scipy.optimize.OptimizeResult:

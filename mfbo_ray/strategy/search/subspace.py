@@ -189,17 +189,22 @@ def active_directions(x: Tensor, y: Tensor, count: int | None) -> Tensor:
     return vectors[:, : count or int((shares < _ACTIVE_SHARE).sum()) + 1]
 
 
+def feature_likelihood(z: Tensor, y: Tensor, log_variances: Tensor) -> Tensor:
+    """log p(y) under the kernel s exp(−|z − z′|² / 2), plus noise. `log_variances` are of s and the noise."""
+    norms, (signal, noise) = z.square().sum(1), log_variances.exp()
+    kernel = signal * (z @ z.T - (norms[:, None] + norms) / 2).exp() + 1 + noise * torch.eye(len(z))
+    return log_density(kernel, y)
+
+
 def _refined(x: Tensor, y: Tensor, start: Tensor) -> Tensor:
     """The W of greatest posterior density for the kernel s exp(−|(x − x′) W|² / 2), plus noise."""
 
     def loss(flat: Array) -> tuple[float, Array]:
         free = tensor(flat).requires_grad_()
-        z, (signal, noise) = (x - 0.5) @ free[2:].view(start.shape), free[:2].exp()
-        norms = z.square().sum(1)
-        kernel = signal * (z @ z.T - (norms[:, None] + norms) / 2).exp() + 1 + noise * torch.eye(len(x))
+        fit = feature_likelihood((x - 0.5) @ free[2:].view(start.shape), y, free[:2])
         # Each direction must earn its length, so that needless ones shrink away.
         lengths = torch.linalg.svdvals(free[2:].view(start.shape))
-        total = 0.5 * len(start) * lengths.square().add(0.05).log().sum() - log_density(kernel, y)
+        total = 0.5 * len(start) * lengths.square().add(0.05).log().sum() - fit
         return total.item(), torch.autograd.grad(total, free)[0].numpy()
 
     flat = np.concatenate([[0, -2], start.numpy().ravel()])
