@@ -53,7 +53,10 @@ def test_a_callback_sees_each_trial_and_stops_the_campaign_and_the_host_is_left_
         result = optimize(problem, 500, workers=2, directory=tmp_path / "run", data=OLD, callback=watch)
         assert state() == before
     assert result.stop_reason == "interrupted" and len(seen) >= 5 and not caplog.text
-    assert sorted(seen, key=lambda trial: trial.id) == result.trials[1:]
+    # A trial that still waits for a worker at the stop is cancelled, and has not ended.
+    assert sorted(seen, key=lambda trial: trial.id) == [
+        t for t in result.trials[1:] if t.status != "cancelled"
+    ]
 
     parent, children = assert_mirrored(store, result)
     rows = read_data(parent, problem)

@@ -133,11 +133,12 @@ def test_a_campaign_starts_from_data_survives_its_callback_and_resumes_with_more
     with pytest.raises(ZeroDivisionError):
         run(square(), 3, workers=2, data=data, callback=lambda trial: 1 / 0)
     first, seen = load(tmp_path / "run"), []
-    assert first.stop_reason in ("interrupted", "budget") and {t.status for t in first.trials} == {"done"}
+    done = [trial for trial in first.trials if trial.status != "cancelled"]  # Those had not left the queue.
+    assert first.stop_reason in ("interrupted", "budget") and {t.status for t in done} == {"done"}
     second = run(square(), 6, workers=3, data=data, callback=seen.append)
-    assert sorted(seen, key=lambda trial: trial.id) == second.trials[len(first.trials) :]
+    assert sorted(seen, key=lambda trial: trial.id) == [t for t in second.trials if t not in done]
     assert [trial.origin for trial in second.trials].count("data") == 2
-    assert second.trials[: len(first.trials)] == first.trials and 5 < second.spent <= 6
+    assert all(trial in second.trials for trial in done) and 5 < second.spent <= 6
     parent, _ = assert_mirrored(store, second)
     assert (parent.data.params["budget"], parent.data.tags["settings.budget"]) == ("3.0", "6.0")
 
