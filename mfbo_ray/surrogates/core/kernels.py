@@ -11,12 +11,12 @@ import gpytorch
 import torch
 from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
-from gpytorch.priors import MultivariateNormalPrior
 from torch import Tensor
 
 from mfbo_ray.problem.errors import InputError, boolean, unknown
 from mfbo_ray.surrogates.base import Domain, Surrogate, at_level
 from mfbo_ray.surrogates.core.categorical_kernels import CORRELATIONS
+from mfbo_ray.surrogates.core.map_fit import CorrelatedNormal
 
 _STATIONARY: dict[str, Callable[..., Kernel]] = {
     "matern": partial(MaternKernel, nu=2.5),
@@ -179,7 +179,7 @@ def _log_lengthscales(kernel: Kernel) -> Tensor:
     return kernel.raw_lengthscale.view(-1)
 
 
-class _PooledLengthscalePrior(MultivariateNormalPrior):
+class _PooledLengthscalePrior(CorrelatedNormal):
     """A hierarchical prior on the log lengthscales, for problems with many axes.
 
     A term's log lengthscales share a mean, and each departs from it by Student's t. So many independent
@@ -199,7 +199,7 @@ class _PooledLengthscalePrior(MultivariateNormalPrior):
         )
 
 
-def _lengthscale_prior(lengthscale_shifts: Sequence[float], domain: Domain) -> MultivariateNormalPrior:
+def _lengthscale_prior(lengthscale_shifts: Sequence[float], domain: Domain) -> CorrelatedNormal:
     """Return the prior on the log lengthscales of all terms.
 
     Each is N(log(0.2 √d), 1), since distances grow with √d (Hvarfner et al. 2024). Successive terms are
@@ -211,7 +211,7 @@ def _lengthscale_prior(lengthscale_shifts: Sequence[float], domain: Domain) -> M
     covariance = torch.kron(between, torch.eye(len(domain.axes), dtype=torch.float64))
     typical = math.log(0.2 * math.sqrt(len(domain.categories))) + steps.new_tensor(lengthscale_shifts)
     if len(domain.categories) < MANY:
-        return MultivariateNormalPrior(typical.repeat_interleave(len(domain.axes)), covariance)
+        return CorrelatedNormal(typical.repeat_interleave(len(domain.axes)), covariance)
     prior = _PooledLengthscalePrior(typical.repeat_interleave(len(domain.axes)), covariance)
     prior.terms = len(lengthscale_shifts)
     return prior

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.optimize
 import torch
 from gpytorch.constraints import Interval
-from gpytorch.priors import MultivariateNormalPrior, NormalPrior, Prior
+from gpytorch.priors import NormalPrior, Prior
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
@@ -29,6 +29,20 @@ _REVERSED = 0.2  # The prior probability that a cheap model has the opposite sig
 
 def normal(mean: Any, deviation: Any) -> Prior:
     return NormalPrior(tensor(mean), tensor(deviation))
+
+
+class CorrelatedNormal(NormalPrior):
+    """A multivariate normal prior on a vector. The density is up to a constant.
+
+    Torch's own imports SymPy, which would add a second to a campaign's first fit.
+    """
+
+    def __init__(self, mean: Tensor, covariance: Tensor) -> None:
+        super().__init__(mean, covariance.diagonal().sqrt())
+        self.precision = torch.cholesky_inverse(torch.linalg.cholesky(covariance))
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        return -0.5 * (x - self.loc) @ self.precision @ (x - self.loc)
 
 
 class _EitherSign(NormalPrior):
@@ -142,9 +156,8 @@ class _Objective:
             if span and type(prior) is NormalPrior:
                 self._mean[span] = prior.loc
                 np.fill_diagonal(self._precision[span, span], prior.scale.numpy() ** -2)
-            elif span and type(prior) is MultivariateNormalPrior:
-                self._mean[span] = prior.loc
-                self._precision[span, span] = torch.cholesky_inverse(prior._unbroadcasted_scale_tril)
+            elif span and type(prior) is CorrelatedNormal:
+                self._mean[span], self._precision[span, span] = prior.loc, prior.precision
             else:
                 self._other_priors.append((owner, prior, value_of))
 
