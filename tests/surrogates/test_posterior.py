@@ -122,6 +122,32 @@ def test_a_tracked_pool_agrees_with_fresh_projections(fitted):
             torch.testing.assert_close(view.sample(paths), paths(view.points))
 
 
+def test_a_large_model_whose_pending_points_end_in_any_order_agrees_with_the_textbook():
+    rng = np.random.default_rng(4)
+    data, pending, at = observations(450, rng), observations(40, rng), points(12, rng)
+    model, rows = model_with_random_parameters(data, rng), list(range(8))
+    settled = model.freeze().observe(data)
+    view = settled.track(at)
+    for new in range(8, 40):
+        told = pending[[rows.pop(rng.integers(len(rows)))]]
+        rows.append(new)
+        settled, data = settled.observe(told), joined(data, told)
+        view.follow(believed := settled.extend(pending.points[rows], None))
+        view.replace(torch.tensor([new % 12]), points(1, rng))
+        believed.moments(torch.cat([at[new % 3 :: 3], pending.points[new + 1 : new + 2]]))
+    unknown = Observations(pending.points[rows], pending.values[rows], 0 * pending.errors[rows])
+    for where, moments in ((at, believed.moments(at)), (view.points, view.moments())):
+        mean = Textbook(model, data).posterior(where.numpy())[0]
+        covariance = Textbook(model, joined(data, unknown)).posterior(where.numpy())[1]
+        np.testing.assert_allclose(moments, [mean, covariance.diagonal()], atol=1e-8)
+
+
+def joined(a, b):
+    return Observations(
+        *(torch.cat([vars(a)[name], vars(b)[name]]) for name in ("points", "values", "errors"))
+    )
+
+
 def test_moments_and_paths_have_right_gradients_also_on_a_data_point():
     rng = np.random.default_rng(3)
     data = observations(200, rng)

@@ -69,11 +69,13 @@ class IncrementalCholesky:
 
     def rows(self, start: int = 0) -> Tensor:
         """Return L[start:] as a dense matrix."""
-        skip = max(start - len(self.head), 0)
-        tail = torch.cat([self.side[skip:], self.corner[skip:]], 1)
-        if start >= len(self.head):
-            return tail
-        return torch.cat([torch.nn.functional.pad(self.head[start:], (0, len(self.corner))), tail])
+        split, skip = len(self.head), max(start - len(self.head), 0)
+        if start >= split:
+            return torch.cat([self.side[skip:], self.corner[skip:]], 1)
+        rows, top = self.head.new_empty(len(self) - start, len(self)), split - start
+        rows[:top, :split], rows[:top, split:] = self.head[start:], 0
+        rows[top:, :split], rows[top:, split:] = self.side, self.corner
+        return rows
 
     def append(self, left: Tensor, corner: Tensor) -> "IncrementalCholesky":
         """Return a new factor with the rows [left, corner] below those of this one."""

@@ -139,10 +139,8 @@ class MaternPrior(GPPrior):
         term's weights on their directions follow.
         """
         squares = np.concatenate([a.scaled, a.norms, np.ones_like(a.norms)], 2) @ b.partner
-        roots = (
-            torch.from_numpy(squares).clamp_min_(0).sqrt()
-        )  # Torch's roots and exponentials are the faster.
-        r, decay = roots.numpy(), roots.neg().exp_().numpy()
+        r = np.sqrt(torch.from_numpy(squares).clamp_min_(0).numpy())
+        decay = torch.from_numpy(-r).exp_().numpy()  # Torch's exponentials are the faster.
         if a.loadings.shape[2] == 1:
             decay *= a.loadings
             decay *= b.loadings.mT

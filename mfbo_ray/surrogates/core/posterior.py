@@ -8,7 +8,8 @@ row of L with w = 0.
 
 import secrets
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from typing import Any, Self
 
 import numpy as np
@@ -27,11 +28,14 @@ from mfbo_ray.surrogates.base import (
     tensor,
 )
 from mfbo_ray.surrogates.core.cholesky import IncrementalCholesky, cholesky
+from mfbo_ray.surrogates.core.column_cache import ColumnCache, shared_rows
 from mfbo_ray.surrogates.core.subset_of_data import nearest
 from mfbo_ray.surrogates.output_warping import Warp
 
 _LEAST_VARIANCE = 1e-14  # Below this, a difference of variances is rounding error.
 _ANCHORS, _FREQUENCIES = 256, 128
+# Columns are cached from so many rows on, below which solving is the quicker, and for up to so many points.
+_CACHED_ROWS, _CACHED_POINTS = 400, 512
 _POOLED, _MOVES = 10_000, 128  # The most results that are pooled, and that the error of it is measured on.
 
 
@@ -99,6 +103,8 @@ class GPPosterior(Posterior):
     #: For each row, a random id of the `extend` call that made it, which no other process would give.
     #: Posteriors share their rows as far as these agree.
     update_ids: Tensor
+    #: Columns of V that this posterior, or another of the same fit, has worked out.
+    columns: ColumnCache = field(default_factory=ColumnCache, kw_only=True)
 
     @classmethod
     def without_data(cls, prior: GPPrior, warp: Warp, hyperparameters: Tensor) -> Self:
@@ -111,9 +117,27 @@ class GPPosterior(Posterior):
         """Return V (n, m) for the embedded points `at`."""
         return self.factor.solve(self.prior.covariance(at, self.inputs).T)
 
+    def _cached_cross_covariance(self, points: Tensor, at: Any) -> Tensor:
+        """Return V for the `points`, which `at` embeds. Of a cached column, only new rows are solved."""
+        if len(points) > _CACHED_POINTS or len(self.noises) < _CACHED_ROWS or points.requires_grad:
+            return self.whitened_cross_covariance(at)
+        found, top = self.columns.find(points, self.update_ids)
+        columns, known = points.new_empty(len(points), len(self.noises)), top.shape[1]
+        if not found.all():
+            columns[~found] = self.whitened_cross_covariance(self.prior.embed(points[~found])).T
+        if found.any():
+            columns[found, :known] = top
+        if found.any() and known < len(self.noises):
+            lower = self.factor.rows(known)
+            rest = self.prior.covariance(self.inputs[known:], self.prior.embed(points[found]))
+            rest.addmm_(lower[:, :known], top.T, alpha=-1)
+            columns[found, known:] = torch.linalg.solve_triangular(lower[:, known:], rest, upper=False).T
+        self.columns.keep(points, columns, self.update_ids)
+        return columns.T
+
     def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
         at = self.prior.embed(points)
-        whitened_cross = self.whitened_cross_covariance(at)
+        whitened_cross = self._cached_cross_covariance(points, at)
         return self.updated(at, self.whitened @ whitened_cross, whitened_cross.square().sum(0))
 
     def updated(self, at: Any, shift: Tensor, explained: Tensor) -> tuple[Tensor, Tensor]:
@@ -123,11 +147,11 @@ class GPPosterior(Posterior):
 
     def covariance(self, a: Tensor, b: Tensor) -> Tensor:
         at = self.prior.embed(a)
-        left = self.whitened_cross_covariance(at)
+        left = self._cached_cross_covariance(a, at)
         if b is a:
             return self.prior.covariance(at, at) - left.T @ left
         other = self.prior.embed(b)
-        return self.prior.covariance(at, other) - left.T @ self.whitened_cross_covariance(other)
+        return self.prior.covariance(at, other) - left.T @ self._cached_cross_covariance(b, other)
 
     def noise(self, points: Tensor) -> Tensor:
         return self.prior.noise[self.prior.domain.scale_of(levels_of(points))]
@@ -140,7 +164,9 @@ class GPPosterior(Posterior):
 
     def _conditioned(self, points: Tensor, at: Any, values: Tensor | None, noises: Tensor) -> Self:
         """Return the posterior with a row more for each of `at`. `points` are the rows that are values."""
-        left = self.whitened_cross_covariance(at).T
+        left = (
+            self._cached_cross_covariance(points, at) if len(points) else self.whitened_cross_covariance(at)
+        ).T
         schur = torch.addmm(self.prior.covariance(at, at), left, left.T, alpha=-1)
         schur.diagonal().clamp_min_(0).add_(noises)
         corner = cholesky(schur)
@@ -212,11 +238,6 @@ class GPPosterior(Posterior):
         precisions = torch.cholesky_inverse(self.factor.rows()).diagonal()
         return self.factor.solve_transposed(self.whitened[:, None])[:, 0] / precisions, 1 / precisions
 
-    def shared_rows(self, other: "GPPosterior") -> int:
-        """Return how many leading rows of L this posterior has in common with `other`."""
-        count = min(len(self.update_ids), len(other.update_ids))
-        return int((self.update_ids[:count] == other.update_ids[:count]).sum())
-
 
 class AnchorPaths:
     """Approximate pathwise draws from a posterior whose kernel has no known spectral density.
@@ -283,15 +304,19 @@ class CachedCrossCovariance(PosteriorView):
         if posterior.prior is not old.prior:
             self._start(posterior)
             return
-        kept, count = posterior.shared_rows(old), len(posterior.update_ids)
+        kept, count = shared_rows(posterior.update_ids, old.update_ids), len(posterior.update_ids)
         dropped = self._rows[kept : len(old.update_ids)]
         self._shift = self._shift - old.whitened[kept:] @ dropped
         self._explained = self._explained - dropped.square().sum(0)
+        # Points that were pending come again. Their covariances given the kept rows follow from the dropped.
+        again = _repeated_rows(old, posterior, kept)
+        first, lower = kept + len(again), posterior.factor.rows(kept)
+        cross = posterior.prior.covariance(posterior.inputs[first:], self._at)
+        cross.addmm_(lower[len(again) :, :kept], self._rows[:kept], alpha=-1)
+        if again:
+            cross = torch.cat([old.factor.rows(kept)[again, kept:] @ dropped, cross])
         if count > len(self._rows):
             self._reserve(self._rows[:kept], count)
-        lower = posterior.factor.rows(kept)
-        cross = posterior.prior.covariance(posterior.inputs[kept:], self._at)
-        cross.addmm_(lower[:, :kept], self._rows[:kept], alpha=-1)
         added = torch.linalg.solve_triangular(lower[:, kept:], cross, upper=False)
         self._rows[kept:count] = added
         self._shift = self._shift + posterior.whitened[kept:] @ added
@@ -318,3 +343,12 @@ class CachedCrossCovariance(PosteriorView):
     def _reserve(self, rows: Tensor, count: int) -> None:
         self._rows = rows.new_empty(count + count // 4 + 64, len(self.points))
         self._rows[: len(rows)] = rows
+
+
+def _repeated_rows(old: GPPosterior, new: GPPosterior, kept: int) -> list[int]:
+    """For the first rows of `new` after the `kept`, those of `old` at the same points, counted from there."""
+    if kept < _CACHED_ROWS or any(len(each.points) != len(each.noises) for each in (old, new)):
+        return []
+    places = {point.tobytes(): place for place, point in enumerate(old.points[kept:].numpy())}
+    keys = (point.tobytes() for point in new.points[kept:].numpy())
+    return [places[key] for key in takewhile(places.__contains__, keys)]
