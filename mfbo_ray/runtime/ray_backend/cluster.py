@@ -37,6 +37,7 @@ logger = logging.getLogger(__name__)
 
 _LONGEST_TEMP = 42  # A socket's path has 107 bytes at most, and Ray adds up to 65.
 _STARTS = 3
+_PRESTARTED = 16  # Workers that one core can start well within the time that Ray allows them.
 _JOIN_TIMEOUT = 5.0  # Seconds that nodes get to join, before a fidelity that fits none is refused.
 
 
@@ -232,12 +233,14 @@ def _size(fidelities: Sequence[Fidelity], workers: int | None) -> dict[str, Any]
     prestart = (
         {} if cpus <= 2 * slots else {"prestart_worker_first_driver": False, "enable_worker_prestart": False}
     )
+    # Ray starts no more processes than this in advance, and prints a warning when it has four times as many.
+    # Any that start later take the cores from the first trials and the first fit.
+    at_once = max(cores, slots // 2 + 3, min(slots, _PRESTARTED * cores))
     return {
         "num_cpus": cpus,
         "resources": resources,
         "object_store_memory": 2**28,
-        # Ray prints a warning when it has four times this many processes, which by default is the cores.
-        "_system_config": {**prestart, "worker_maximum_startup_concurrency": max(cores, slots // 2 + 3)},
+        "_system_config": {**prestart, "worker_maximum_startup_concurrency": at_once},
     }
 
 

@@ -30,7 +30,7 @@ from mfbo_ray.runtime.ray_backend.coordinator import Coordinator
 from mfbo_ray.runtime.ray_backend.file_transfer import FileBundle, pickled
 from mfbo_ray.runtime.ray_backend.priority import ActorStarter
 from mfbo_ray.runtime.ray_backend.task_owner import RayPool, TaskOwner
-from mfbo_ray.runtime.ray_backend.worker import Job
+from mfbo_ray.runtime.ray_backend.worker import Job, warm_up
 from mfbo_ray.runtime.starts import PAUSES, remove_start_folders
 from mfbo_ray.simulators.base import Simulator
 from mfbo_ray.storage import folder
@@ -187,6 +187,8 @@ class Session:
         programs = isinstance(self.problem.evaluate, Simulator)
         arguments = job, fidelities, self.settings.workers, programs, self._embedded, available
         task_owner, niceness = starter.start(TaskOwner, *arguments, self._environment)
+        if self._embedded:
+            warm_up.remote()
         actors.callback(_close, task_owner, any(fidelity.checkpoints for fidelity in fidelities))
         with contextlib.suppress(ray.exceptions.RayError):  # `_supervise` replaces it.
             while not stops.count:

@@ -202,6 +202,11 @@ simulate_once = ray.remote(max_retries=0, max_calls=1)(_simulate)
 
 
 @ray.remote(num_cpus=0, max_retries=0)
+def warm_up() -> None:
+    """Have an idle worker import this module, so that its first trial starts sooner."""
+
+
+@ray.remote(num_cpus=0, max_retries=0)
 def remove_scratch(job: Job) -> None:
     """Remove this node's copy of the user's files. Trials too large to send back stay."""
     for name in ("files", "starts"):
