@@ -40,6 +40,7 @@ logger = logging.getLogger(__name__)
 FEW_RUNS = 4
 _BLIND = 0.55  # A target run should wait if pending trials will leave less than this of its variance.
 _STAND_IN_SHARE = 0.5  # Of the budget: what cheap runs may reach while the target waits for a licence.
+_CHUNK = 100_000  # Results that are taken in between two thinnings, which bounds the memory of a resume.
 _BATCH = 128  # The most proposals from one update of the models and their candidate pools.
 
 
@@ -142,7 +143,7 @@ class Proposer:
 
     def _results(self) -> Dataset:
         """The finished trials of all regions."""
-        if new := self.history.finished[self._dataset.total :]:
+        while new := self.history.finished[self._dataset.total : self._dataset.total + _CHUNK]:
             self._dataset = thinned(self._dataset.plus(new, self.history.points[[trial.id for trial in new]]))
         return self._dataset
 

@@ -329,8 +329,12 @@ def end(campaign: Campaign, stop_reason: str, estimate: Estimate | None = None) 
 
 def first_failure(campaign: Campaign) -> str | None:
     """If no trial has succeeded, the first error and where its log is."""
-    ended = [t for t in campaign.trials.values() if t.origin != ADDED and t.status in ("done", "failed")]
-    if not ended or any(trial.status == "done" for trial in ended):
+    ended = []
+    for trial in campaign.trials.read(reversed(campaign.finished)):
+        if trial.origin != ADDED and trial.status == "done":
+            return None
+        ended += [trial] * (trial.origin != ADDED and trial.status == "failed")
+    if not ended:
         return None
     first = min(ended, key=lambda trial: trial.id)
     log = trial_folder(campaign.directory, first.id) / STDERR

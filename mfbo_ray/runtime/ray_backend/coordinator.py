@@ -3,6 +3,7 @@
 The driver imports this module too, so whatever needs torch is imported in the actor's own process.
 """
 
+import gc
 import logging
 import pickle
 import queue
@@ -94,6 +95,7 @@ class Coordinator:
         `definition` holds the problem, strategy and settings, pickled, as they may need the user's modules.
         `index` is the driver's `Campaign`, pickled and compressed, which saves reading a long journal twice.
         """
+        gc.disable()  # What is imported and restored stays, and collections would only go through it again.
         from mfbo_ray.runtime.dispatcher import Dispatcher
         from mfbo_ray.runtime.steering import carry_out
         from mfbo_ray.runtime.threaded_optimizer import ThreadedOptimizer
@@ -128,6 +130,8 @@ class Coordinator:
                 journal.append([now := event("coordinator", parts=optimizer.parts)])
                 elapsed = now["time"] - (campaign.coordinated or now["time"])
                 del campaign
+                gc.freeze()
+                gc.enable()
                 pool = RayPool(task_owner, lambda: self._stops)
                 loop = Dispatcher(optimizer, pool, settings, write, lambda: self._stops, elapsed, steer=steer)
                 reason = loop.run()
