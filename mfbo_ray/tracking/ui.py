@@ -15,6 +15,8 @@ from pathlib import Path
 from typing import Any
 
 from mfbo_ray.problem.errors import CampaignError, InputError
+from mfbo_ray.problem.trial import BadAnswer
+from mfbo_ray.simulators.base import Stopped
 from mfbo_ray.simulators.output_parsing import tail
 from mfbo_ray.simulators.process import STDERR, Process
 from mfbo_ray.storage.campaign_state import Campaign
@@ -82,7 +84,7 @@ def showing(campaign: Campaign, store: str | None, port: int | None) -> Iterator
     env = {**_DEFAULTS, **os.environ, "MLFLOW_BACKEND_STORE_URI": store}
     args = ["-P", "-m", "mlflow", "server", "--host", _HOST, "--port", str(port), "--workers", "1"]
     launch = [sys.executable, "-S", "-c", _LAUNCH, str(campaign.directory), *args]
-    with tempfile.TemporaryDirectory(prefix="mfbo-ui-") as logs, Process(launch, Path(logs), env) as process:
+    with tempfile.TemporaryDirectory(prefix="mfbo-ui-") as logs, _started(launch, Path(logs), env) as process:
         server, address = _Server(process, Path(logs, STDERR), store), f"http://{_HOST}:{port}"
         deadline = time.monotonic() + _START_TIMEOUT
         while _post(address, "experiments/search", max_results=1) is None:
@@ -93,6 +95,13 @@ def showing(campaign: Campaign, store: str | None, port: int | None) -> Iterator
                 )
             time.sleep(0.25)
         yield UiLink(_page(address, campaign), port, server)
+
+
+def _started(args: list[str], logs: Path, env: dict[str, str]) -> Process:
+    try:
+        return Process(args, logs, env)
+    except (BadAnswer, Stopped) as error:
+        raise CampaignError(f"MLflow's server did not start: {error}. Try again.") from None
 
 
 def _free(port: int | None) -> int:
