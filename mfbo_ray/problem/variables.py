@@ -316,12 +316,11 @@ class Categorical(_Variable):
 
     def locate_all(self, values: Sequence[Any]) -> Array:
         """The unit coordinates of many values. An `Ordinal`'s number may lie beyond 0 or 1."""
-        ordinal: Any = self
-        units = {
-            v: ordinal.locate(v) if self.numeric and not ordinal.low <= v <= ordinal.high else self.encode(v)
-            for v in set(values)
-        }
+        units = {value: self._unclipped(value) for value in set(values)}
         return np.array([units[value] for value in values], dtype=float)
+
+    def _unclipped(self, value: Any) -> float:
+        return self.encode(value)
 
     def decode(self, unit: float) -> Any:
         return self.choices[int(self.index(unit))]
@@ -392,6 +391,11 @@ class Ordinal(Categorical):
         if value in self.choices or not self.numeric:
             return super().encode(value)
         return self.locate(min(max(value, self.low), self.high))
+
+    def _unclipped(self, value: Any) -> float:
+        return (
+            self.locate(value) if self.numeric and not self.low <= value <= self.high else self.encode(value)
+        )
 
     def locate(self, value: float) -> float:
         """Where any number lies along the axis, also beyond 0 or 1."""
