@@ -132,6 +132,7 @@ def test_lmc_with_a_triangular_mixing_is_ar1():
     r = chain.coupling()[..., 0].T.detach()
     assert torch.equal(r, r.tril())
     mixed.load_state_dict({k: v for k, v in chain.state_dict().items() if "coupling" not in k}, strict=False)
+    r[:, 0] /= coregionalized.inherited_excess(r.square().sum(1).log())
     mixed.coupling.shared.data, mixed.coupling.others.data = r[:, 0], r[:, 1:].ravel()
     mixed.coupling.log_variance.data = r.square().sum(1).log()
     assert mixed.log_likelihood().item() == pytest.approx(chain.log_likelihood().item())
@@ -296,6 +297,21 @@ def test_nargp_learns_a_linear_relation_from_as_few_results_as_ar1():
         cheap, dear, x = (tensor(rng.random((count, 4))) for count in (80, 8, 300))
         data, domain = gather((cheap, low), (dear, high)), Domain((0,) * 4, 2)
         assert error(models.NARGP(), data, high, domain, x) < 1.5 * error(models.AR1(), data, high, domain, x)
+
+
+@pytest.mark.parametrize("name", ["ar1", "lmc", "continuous", "latent"])
+def test_the_target_takes_the_shape_of_a_smooth_cheap_level_with_many_results(name):
+    def bowl(x):
+        return (x - 0.4).square().sum(1)
+
+    def likeness(seed):
+        x = tensor(np.random.default_rng(seed).random((324, 4)))
+        data = gather((x[:120], lambda x: 2 * bowl(x) + 0.1 * x[:, 0]), (x[120:124], bowl))
+        mean, _ = predicted(models.NAMED[name]().fit(data, Domain((0,) * 4, 2)), x[124:])
+        return np.corrcoef(mean, bowl(x[124:]))[0, 1]
+
+    # The cheap level correlates with the target at over 0.99. Four target results alone show no bowl.
+    assert np.median([likeness(seed) for seed in range(1, 4)]) > 0.9
 
 
 def test_nargp_carries_uncertainty_as_plain_monte_carlo_does():

@@ -32,6 +32,22 @@ from mfbo_ray.surrogates.core.trainable import TUNING_ROWS, TrainableGP, bend_di
 from mfbo_ray.surrogates.output_warping import Extent, Standardizer, Warp
 
 _DERIVATIVE_NOISE = (-16, 12)  # The bounds on its log variance.
+_SHOWN = 1.0  # About the largest log variance that standardized values can show.
+
+
+def excess(log_variance: Tensor) -> Tensor:
+    """Return the factor, from 1 up, by which a level's deviation exceeds that of its standardized values.
+
+    Many results of a smooth level drive its lengthscales far beyond the ranges, and its variance up with
+    them. Unless the other levels get the same factor, they take next to nothing of its shape.
+    """
+    return (1 + (log_variance - _SHOWN).exp()).sqrt()
+
+
+def inherited_excess(log_variance: Tensor) -> Tensor:
+    """Return a factor for each unordered level: for the last, the others' greatest `excess`, and else 1."""
+    factors = torch.cat([log_variance.new_ones(1), excess(log_variance[:-1])])
+    return torch.cat([torch.ones_like(factors[1:]), factors.max()[None]])
 
 
 class Coregionalization(gpytorch.Module):
@@ -47,6 +63,10 @@ class Coregionalization(gpytorch.Module):
     def at(self, levels: Tensor) -> Tensor:
         """Return the loadings (terms, len(levels), rank) of the given levels."""
         return self()[:, levels]
+
+    def correlations(self) -> Tensor | None:
+        """Return the correlation of each level with the target, unless the loadings show it."""
+        return None
 
     def alternatives(self) -> Iterator[None]:
         """Set the parameters in turn to starts that an optimizer would not reach from the present ones."""
@@ -157,9 +177,12 @@ class CoregionalizedModel(TrainableGP):
         """
         frozen, domain = self.frozen(), self.domain
         noise, warp, raw = frozen.log_noise.exp(), frozen._warped()[0], read_parameters(self)
+        alike = frozen.coupling.correlations()
         if self.kernel.is_default_matern:
             rough = None if self._derivatives is None else frozen.log_derivative_noise.exp()
-            prior = MaternPrior(domain, frozen.kernel.lengthscale[:, 0], frozen.coupling.at, noise, rough)
+            prior = MaternPrior(
+                domain, frozen.kernel.lengthscale[:, 0], frozen.coupling.at, noise, rough, alike
+            )
             return MaternPosterior.without_data(prior, warp, raw)
 
         def loadings_of(x: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
@@ -167,7 +190,7 @@ class CoregionalizedModel(TrainableGP):
             return frozen.coupling.at(levels).transpose(0, 1), math.sqrt(OFFSET) * own
 
         return GPPosterior.without_data(
-            CoregionalizedPrior(domain, [frozen.kernel], loadings_of, noise), warp, raw
+            CoregionalizedPrior(domain, [frozen.kernel], loadings_of, noise, alike), warp, raw
         )
 
     def _warped(self) -> tuple[Warp, Tensor, Tensor]:

@@ -26,13 +26,15 @@ class CoregionalizedPrior(GPPrior):
 
         k(p, p′) = Σ_q ⟨a_q(p), a_q(p′)⟩ k_q(x, x′) + ⟨c(p), c(p′)⟩
 
-    From features and levels, `loadings_of` gives the a_q as (m, terms, rank) and c as (m, ·).
+    From features and levels, `loadings_of` gives the a_q as (m, terms, rank) and c as (m, ·). The levels'
+    correlations with the target follow from the a_q, unless they are stated.
     """
 
     domain: Domain
     kernels: list[Kernels]
     loadings_of: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
     noise: Tensor
+    stated_correlations: Tensor | None = None
 
     def embed(self, points: Tensor) -> Features:
         x = self.domain.features(points)
@@ -55,6 +57,8 @@ class CoregionalizedPrior(GPPrior):
         return ((weights / weights.sum()) @ torch.cat([k.roughness() for k in self.kernels])).rsqrt()
 
     def correlations(self) -> Tensor:
+        if self.stated_correlations is not None:
+            return self.stated_correlations
         rows = torch.stack([self._loadings(level).ravel() for level in range(self.domain.levels)])
         return torch.cosine_similarity(rows, rows[-1:], eps=1e-30)
 

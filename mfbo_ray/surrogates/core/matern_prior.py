@@ -85,6 +85,7 @@ class MaternPrior(GPPrior):
 
     `lengthscales` is (Q, D). `loadings_of` gives the rows of the A_q for m levels, as (Q, m, rank).
     `derivative_noise` is to derivatives what `noise` is to values, and the same unless it is given.
+    The levels' correlations with the target follow from the A_q, unless they are stated.
     """
 
     def __init__(
@@ -94,6 +95,7 @@ class MaternPrior(GPPrior):
         loadings_of: Callable[[Tensor], Tensor],
         noise: Tensor,
         derivative_noise: Tensor | None = None,
+        stated_correlations: Tensor | None = None,
     ) -> None:
         self.domain = domain
         self.lengthscales = lengthscales
@@ -101,6 +103,7 @@ class MaternPrior(GPPrior):
         self.noise = noise
         self.derivative_noise = noise if derivative_noise is None else derivative_noise
         self._loadings_of = loadings_of
+        self._stated = stated_correlations
         self._scales = math.sqrt(2 * _NU) / lengthscales[:, None, :].numpy()
 
     def embed(self, points: Tensor) -> ScaledInputs:
@@ -192,7 +195,7 @@ class MaternPrior(GPPrior):
 
     def correlations(self) -> Tensor:
         """Return the correlation of each level with the target at one design, leaving out the offsets."""
-        return self._correlations
+        return self._correlations if self._stated is None else self._stated
 
     @cached_property
     def _correlations(self) -> Tensor:

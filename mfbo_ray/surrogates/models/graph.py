@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mfbo_ray.surrogates.base import Domain, Surrogate
-from mfbo_ray.surrogates.core.coregionalized import Coregionalization, CoregionalizedGP
+from mfbo_ray.surrogates.core.coregionalized import Coregionalization, CoregionalizedGP, excess
 from mfbo_ray.surrogates.core.map_fit import add_parameter, either_sign, normal
 from mfbo_ray.surrogates.models.single_fidelity import GP
 
@@ -24,7 +24,7 @@ class DAGLoadings(Coregionalization):
     The parameters are each level's variance σ_t², and an `agreement` a for each edge: with all of them
     standardized, f_t is proportional to δ_t + Σ sinh(a) f_parent. So with one parent the correlation is
     tanh(a). A prior on the weights themselves would mislead: target runs gather near the optimum, so
-    their spread is no measure of σ_t.
+    their spread is no measure of σ_t. A parent is standardized without its `excess`, which it passes on.
     """
 
     def __init__(self, parents: Sequence[Sequence[int]]) -> None:
@@ -37,13 +37,23 @@ class DAGLoadings(Coregionalization):
         add_parameter(self, "agreement", [_AGREEMENT] * edges, either_sign(_AGREEMENT, 1), (-8, 8))
 
     def forward(self) -> Tensor:
-        rows = list(torch.eye(len(self.log_variance), dtype=torch.float64))
+        return (self._mixing()[1] * (self.log_variance / 2).exp())[..., None]
+
+    def correlations(self) -> Tensor:
+        plain = self._mixing()[0]
+        return plain[:, -1] @ plain
+
+    def _mixing(self) -> Tensor:
+        """The standardized levels' loadings (2, terms, levels): without their parents' excess, then with."""
+        count = len(self.log_variance)
+        rows = list(torch.eye(count, dtype=torch.float64)[:, None].expand(-1, 2, -1))
+        factors = excess(self.log_variance)[:, None, None] ** torch.arange(2)[:, None]
         weights = iter(self.agreement.sinh())
         for level, parents in self._links:
             if parents:
-                row = sum((next(weights) * rows[parent] for parent in parents), rows[level])
-                rows[level] = row / row.norm()
-        return (torch.stack(rows, 1) * (self.log_variance / 2).exp())[..., None]
+                row = sum((next(weights) * factors[p] * rows[p] for p in parents), rows[level])
+                rows[level] = row / row[0].norm()
+        return torch.stack(rows, 2)
 
     def alternatives(self) -> Iterator[None]:
         for edge, agreement in enumerate(self.agreement.tolist()):

@@ -10,8 +10,12 @@ from torch import Tensor
 
 from mfbo_ray.surrogates.base import Domain, tensor
 from mfbo_ray.surrogates.core import categorical_kernels
-from mfbo_ray.surrogates.core.coregionalized import Coregionalization, CoregionalizedGP
+from mfbo_ray.surrogates.core.coregionalized import Coregionalization, CoregionalizedGP, inherited_excess
 from mfbo_ray.surrogates.core.map_fit import add_parameter, normal
+
+
+def _deviations(log_variance: Tensor) -> Tensor:
+    return (log_variance / 2).exp() * inherited_excess(log_variance)
 
 
 class ContinuousFidelityKernel(Coregionalization):
@@ -37,7 +41,7 @@ class ContinuousFidelityKernel(Coregionalization):
         jitter = 1e-10 * torch.eye(len(self._places), dtype=torch.float64)
         lower = torch.linalg.cholesky(self._kernel(self._places) + jitter)
         rows = torch.linalg.solve_triangular(lower, self._kernel(self._domain.place_of(levels)), upper=False)
-        return (rows * (self.log_variance[self._domain.scale_of(levels)] / 2).exp()).T[None]
+        return (rows * _deviations(self.log_variance)[self._domain.scale_of(levels)]).T[None]
 
     def _kernel(self, places: Tensor) -> Tensor:
         return (-0.5 * ((self._places[:, None] - places) / self.log_reach.exp()).square().sum(2)).exp()
@@ -53,7 +57,7 @@ class CategoricalFidelityKernel(Coregionalization):
         add_parameter(self, "log_variance", tensor([0] * levels), normal(0, 1.5), (-10, 8))
 
     def forward(self) -> Tensor:
-        return (self.correlation() * (self.log_variance[:, None] / 2).exp())[None]
+        return (self.correlation() * _deviations(self.log_variance)[:, None])[None]
 
     def alternatives(self) -> Iterator[None]:
         return self.correlation.alternatives()
