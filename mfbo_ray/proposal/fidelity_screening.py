@@ -56,21 +56,28 @@ class Probation:
         self._history = history
         self._tests = {level: CorrelationTest(history, level) for level in levels}
         self._results = results
+        self._doubted: list[int] = []
 
     @property
     def pairs_needed(self) -> int:
         """How many target runs the initial design must have for the tests, or 0 if there are none."""
         return pairs_needed(self._history, len(self._tests))
 
-    def levels(self, unfinished: Callable[[int], bool]) -> list[int]:
+    def levels(self, left: Callable[[int], int], at_once: int) -> list[int]:
         """The levels that are on probation or out.
 
-        `unfinished` tells whether a level's initial design has runs left. If not, it is paid for, and the
-        level is left to the fidelity rule.
+        `left` gives the runs that a level's initial design still lacks. Without any, it is paid for, and the
+        level is left to the fidelity rule. Nor does probation begin for fewer than the trials that run
+        `at_once`: to save those, it would give every worker a run of the target.
         """
         if not self.pairs_needed:
             return []
-        return [t for t, test in self._tests.items() if unfinished(t) and test.in_doubt(self._results())]
+        self._doubted = [
+            level
+            for level, test in self._tests.items()
+            if left(level) >= (1 if level in self._doubted else at_once) and test.in_doubt(self._results())
+        ]
+        return self._doubted
 
     def repeat(self, level: int) -> Design | None:
         """A design of the target for a level on probation to run, which gives another pair."""

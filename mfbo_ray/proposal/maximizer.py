@@ -36,8 +36,8 @@ class _Effort:
     steps: int
 
     @classmethod
-    def of(cls, options: AcquisitionOptimizer, rows: int, count: int, hurried: bool) -> "_Effort":
-        share = min((250 / rows) ** 2, 0.2 if hurried else np.inf)
+    def of(cls, options: AcquisitionOptimizer, rows: int, count: int, frugal: bool) -> "_Effort":
+        share = min((250 / rows) ** 2, 0.2 if frugal else np.inf)
         refined, restarts, steps = (
             int(np.clip(most * share, least, most)) for least, most in [(1, 8), (1, 4), (8, 25)]
         )
@@ -85,7 +85,7 @@ class Maximizer:
         favourite = best[int(settled.objective.mean(tensor(best)).argmin()), :-1] if len(best) else None
         self._box = state.region.box(belief.objective.lengthscales().numpy(), favourite)
         rows = min(len(dataset), MAX_OBSERVATIONS) + len(settled.situation.pending)
-        self.effort = _Effort.of(state.parts.acquisition_optimizer, rows, count, state.pace.hurried)
+        self.effort = _Effort.of(state.parts.acquisition_optimizer, rows, count, state.pace.frugal)
         #: The pool under the belief at the start of the batch.
         self.views = self._pool.views(belief.posteriors)
         if self._space.rows is None:

@@ -19,6 +19,7 @@ from mfbo_ray.proposal.candidate_pool import CandidatePool, local_minima
 from mfbo_ray.proposal.composition import Composition, Series
 from mfbo_ray.proposal.dataset import Dataset, domain_of
 from mfbo_ray.proposal.failures import failure_labels, failure_model
+from mfbo_ray.proposal.pace import Pace
 from mfbo_ray.proposal.retention import CROWDED, MOST_ROWS, NEWEST, model_rows, promising_designs
 from mfbo_ray.proposal.threads import one_thread
 from mfbo_ray.surrogates import Continuous, Graph
@@ -38,11 +39,12 @@ _FRONT = 256  # The most target results that a front is drawn from.
 # Refit when all data, or the target's, has grown by a factor. It is the second once the target alone has more
 # results than its share of those that tune the hyperparameters, since new ones then only replace others.
 _GROWTH = 1.1, 1.5
-_HURRIED_GROWTH = 2  # In a hurry, a refit tunes the hyperparameters only once the data has grown so.
+_FRUGAL_GROWTH = 2  # At a frugal pace, a refit tunes the hyperparameters only once the data has grown so.
 _SURPRISE = 10.0  # A value this far out, in model units, does not fit the warp in use.
 # With this little data each result moves the hyperparameters, and a fit is brief. So a proposal
 # gives a background fit this many seconds. With more data it never waits.
 _SMALL, _GRACE = 200, 0.5
+_FULL_CARE = Pace()
 
 
 @dataclass(frozen=True)
@@ -99,19 +101,19 @@ class ModelManager:
         assert self._fit is not None
         return self._fit.composition.least_squares_designs(self._fit.dataset, self._fit.fitted)
 
-    def update(self, pool: Callable[[], Array] | None = None, hurried: bool = False) -> Belief:
+    def update(self, pool: Callable[[], Array] | None = None, pace: Pace = _FULL_CARE) -> Belief:
         """The belief given all of `dataset`. A refit projects the candidates that `pool` gives.
 
-        If `hurried`, it waits for no fit in the background, and most refits keep the hyperparameters.
+        At a hurried `pace` it waits for no fit, and at a frugal one most refits keep the hyperparameters.
         """
-        dataset = self.dataset
+        dataset, hurried = self.dataset, pace.hurried
 
         def refit(tune: bool) -> Callable[[], _Fit]:
             return partial(self._refit, dataset, self._fit, pool() if pool else None, tune)
 
         def tunes(fit: _Fit) -> bool:
-            return not hurried or dataset.total >= min(
-                _HURRIED_GROWTH * fit.tuned_at, fit.tuned_at + MOST_ROWS
+            return not pace.frugal or dataset.total >= min(
+                _FRUGAL_GROWTH * fit.tuned_at, fit.tuned_at + MOST_ROWS
             )
 
         def due(fit: _Fit) -> bool:

@@ -8,6 +8,7 @@ from mfbo_ray.proposal.history import TrialHistory
 
 _FARM, _RUSH = 16, 4  # Trials at once, and results a second, from which proposals are hurried.
 _LONG = 2.0  # Seconds for each trial at once: a target run so long always gets a careful proposal.
+_YOUNG = 256  # Up to so many results, care takes little time and decides where the campaign goes.
 _RECENT = 256  # The latest trials, which show the mix of levels.
 # A block holds the trials that a farm starts in that time, or in a hurry that share of all in flight.
 _BLOCK_SECONDS, _LARGEST_BLOCK = 0.15, 64
@@ -24,6 +25,8 @@ class Pace:
     #: How many designs are taken from one scoring of the candidates, and how many exploring cheap runs.
     block: int = 1
     exploring_block: int = 1
+    #: Whether a hurried proposal also refines less, and hyperparameters are tuned less often.
+    frugal: bool = False
 
     @classmethod
     def of(cls, history: TrialHistory, count: int) -> "Pace":
@@ -38,7 +41,7 @@ class Pace:
         if not hurried:
             return cls(exploring_block=block)
         affordable = _BLOCK_SHARE * history.budget / history.costs.typical(history.target)
-        return cls(True, int(np.clip(affordable, 1, block)), block)
+        return cls(True, int(np.clip(affordable, 1, block)), block, len(history.finished) > _YOUNG)
 
 
 def _run_times(history: TrialHistory) -> list[float]:

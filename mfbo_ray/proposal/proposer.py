@@ -119,7 +119,8 @@ class Proposer:
             if made % _BATCH == 0:
                 selectors.clear()
             doubted = self._probation.levels(
-                lambda t: any(state.lacking(self._initial_sizes(self._levels))[t] for state in states)
+                lambda t: sum(state.lacking(self._initial_sizes(self._levels))[t] for state in states),
+                len(self.history.pending) + count - made,
             )
             trusted = [level for level in levels if level not in doubted]
             alone = doubted and len(doubted) == len(self._levels) - 1

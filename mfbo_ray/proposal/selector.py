@@ -87,7 +87,7 @@ class AcquisitionSelector(Selector):
             units = uniform_candidates(space, box, parts.acquisition_optimizer.candidates, rng)
             return space.snap(state.region.place(units))
 
-        super().__init__(state, state.models.update(new_pool, state.pace.hurried), rng)
+        super().__init__(state, state.models.update(new_pool, state.pace), rng)
         self._maximizer = Maximizer(state, self.settled, self._scored, count, rng)
         self._update_progress(designs=self._maximizer.designs)
         self._selected = 0

@@ -34,6 +34,15 @@ def test_an_unrelated_level_is_put_on_probation_in_trust_regions_too(search, cap
     assert "'low' shows no correlation" in warning
 
 
+def test_probation_does_not_fill_a_farm_with_target_runs_to_save_a_few_cheap_ones():
+    levels = [Fidelity("low", 0.1), Fidelity("high", 1)]
+    problem = Problem({f"x{axis}": Real(0, 1) for axis in range(4)}, levels, unrelated)
+    optimizer = Optimizer(problem, 150)
+    for trial in optimizer.ask(32):  # The five first runs of the target, and 27 of the 40 cheap ones.
+        optimizer.tell(trial.id, unrelated(trial.x, trial.fidelity))
+    assert [trial.fidelity for trial in optimizer.ask(16)][:13] == ["low"] * 13
+
+
 class UpToTheMiddle(FidelityRule):
     cumulative, patience = True, 0.5
 

@@ -31,13 +31,13 @@ def with_results(count, low, high, **strategy):
 @pytest.mark.parametrize(
     ("results", "low", "high", "count", "pace"),
     [
-        (320, INSTANT, INSTANT, 64, Pace(True, 20, 20)),
-        (32, INSTANT, INSTANT, 64, Pace(True, 2, 2)),  # Few results carry no large block.
+        (320, INSTANT, INSTANT, 64, Pace(True, 20, 20, frugal=True)),
+        (32, INSTANT, INSTANT, 64, Pace(True, 2, 2)),  # Few results carry no large block, and get full care.
         (320, INSTANT, INSTANT, 4, Pace()),  # A few workers repeat exactly, whatever their clocks say.
         (320, INSTANT, HOUR, 64, Pace()),
-        (320, INSTANT, None, 64, Pace(True, 20, 20)),  # The target is guessed from its cost.
+        (320, INSTANT, None, 64, Pace(True, 20, 20, True)),  # The target is guessed from its cost.
         (320, HOUR, HOUR, 4096, Pace()),
-        (320, 100, 100, 1024, Pace(True, 16, 16)),  # Ten results a second, but very many in flight.
+        (320, 100, 100, 1024, Pace(True, 16, 16, True)),  # Ten results a second, but very many in flight.
         (320, None, None, 4096, Pace()),
     ],
 )
@@ -83,7 +83,7 @@ def test_each_run_of_a_block_keeps_half_its_variance_given_those_before():
     assert distinct_runs(belief, points, 60) == expected and distinct_runs(belief, points, 2) == expected[:2]
 
 
-def test_a_fast_farm_tunes_as_its_data_doubles_and_still_finds_the_best_of_many_hills():
+def test_a_fast_farm_tunes_seldom_once_it_has_many_results_and_still_finds_the_best_of_many_hills():
     tuned = []
 
     @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def test_a_fast_farm_tunes_as_its_data_doubles_and_still_finds_the_best_of_many_
     while trials := optimizer.ask(16 + len(optimizer.trials) // 8):
         for trial in trials:
             optimizer.tell(trial.id, wavy(trial.x, trial.fidelity), seconds=INSTANT)
-    assert len(tuned) <= 8
+    assert sum(size > 256 for size in tuned) <= 1 and len(tuned) > 8  # Doubling from 16 would give five.
     a, b = np.meshgrid(*[np.linspace(0, 1, 2001)] * 2)
     # Of 400 random designs, the best would be about 0.005 above the optimum.
     assert optimizer.result().best.value < wavy({"a": a, "b": b}, "high").min() + 1e-4
