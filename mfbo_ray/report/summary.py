@@ -113,13 +113,14 @@ def describe(result: Result, workers: int | None, running: bool, more: Sequence[
     """Summarize a campaign as text: the answer, its budget and trials, `more` lines, its state and folder."""
     figures = headline(result, workers)
     discarded = sum(trial.status == "discarded" for trial in result.trials)
+    out = sum(trial.status == "running" for trial in result.trials)
     if running:
         state = f"running; busy workers: {figures['busy workers']}"
     elif result.stop_reason == WAITING:
-        out = sum(trial.status == "running" for trial in result.trials)
         state = f"trials waiting for `mfbo-ray tell`: {out}" if out else "it goes on with `mfbo-ray ask`"
     elif result.stop_reason is None:
         state = "killed before it could finish, and can be resumed"
+        state += f"; unfinished trials, whose cost counts as spent: {out}" * bool(out)
     else:
         state = f"stopped: {STOP_REASONS.get(result.stop_reason, result.stop_reason)}"
     lines = [

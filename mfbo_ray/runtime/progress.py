@@ -87,7 +87,7 @@ class Progress:
         if not self._syncing:  # A quick catch-up is not worth a line in a log.
             self._syncing, self._next = True, time.monotonic() + (0 if self._live else 2)
         if (began := time.monotonic()) >= self._next:
-            line = "Waiting for MLflow" if left is None else f"Syncing to MLflow: {left} trials left"
+            line = f"Syncing to MLflow: {left} trials left" if left else "Waiting for MLflow"
             if self._live:
                 self._live.update(Text(line), refresh=True)
             elif line != self._last:

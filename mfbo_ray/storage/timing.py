@@ -23,7 +23,8 @@ _LONG = 5.0  # Seconds of a trial beside which the time to choose the next one d
 class RunningTrial:
     """A trial that has not ended.
 
-    `seconds` count from its start at its `location`, or while that is unknown, from when it was handed out.
+    `seconds` count from its start at its `location`, or while that is unknown, from when it was handed out
+    or the campaign resumed.
     `usual` is the median of the finished runs of its fidelity. An `overdue` one takes far longer than they.
     """
 
@@ -71,7 +72,7 @@ def _running(campaign: Campaign, recent: list[Trial], now: float) -> list[Runnin
     for trial in campaign.running():
         dispatched, location = campaign.times.dispatched[trial.id], locations.get(trial.id)
         location = location if location and location.started >= dispatched else None
-        seconds = max(now - (location.started if location else dispatched), 0)
+        seconds = max(now - (location.started if location else max(dispatched, campaign.began)), 0)
         usual, slow = quantiles.get(problem.group(trial.fidelity), (None, math.inf))
         overdue = location is not None and seconds > max(_OVERDUE * slow, slow + _SLACK)
         running.append(RunningTrial(trial, seconds, location, usual, overdue))

@@ -165,7 +165,7 @@ class SyncProcess:
             time.sleep(0.05)
         self.close()
         if not (level := self._synced if over else self._caught_up):
-            self._warn_of_backlog(out_of_time=time.monotonic() >= deadline)
+            self._warn_of_backlog(deadline)
         elif over and self._writes_all_due:
             with contextlib.suppress(OSError):
                 (self._campaign.directory / _SYNCED).write_text(mark)
@@ -181,17 +181,21 @@ class SyncProcess:
         self._process.wait()
         self._listener.join()
 
-    def _warn_of_backlog(self, out_of_time: bool) -> None:
+    def _warn_of_backlog(self, deadline: float) -> None:
         count = len(self._campaign.trials) if self.left is None else self.left
         what, kept = f"Up to {count} trials are", "The journal has everything"
         if self._listed:
             what = f"{self._runs} child runs are" if self._runs else "The summary or some child runs are"
             kept = "Every trial is in the run's table and metrics"
         limit = f'with child_runs = "important", the wait ends within {self._longest_wait:g} s'
-        cause = self._error or (limit if out_of_time else "it did not answer in time")
+        now = time.monotonic()
+        silent = now >= self._progressed + self._patience
+        cause = (
+            "it did not answer in time" if silent else limit if now >= deadline else "the wait was cut short"
+        )
         logger.warning(
             "%s unsynced to MLflow at %s (%s). %s. To catch up: mfbo-ray sync %s",
-            *(what, self._store, cause, kept, self._campaign.directory),
+            *(what, self._store, self._error or cause, kept, self._campaign.directory),
         )
 
     def _start(self) -> None:

@@ -51,6 +51,13 @@ def test_the_time_left_is_until_the_first_limit_at_the_pace_so_far(tmp_path, mon
     ]
 
 
+def test_a_trial_that_waits_to_run_again_is_as_old_as_the_resume(tmp_path, monkeypatch):
+    session(tmp_path, monkeypatch, 1000, 0, 1)
+    monkeypatch.setattr("time.time", lambda: 9000)
+    folder.begin(tmp_path, square(), Settings(budget=20, workers=2), [])
+    assert [each.seconds for each in timing(tmp_path, 9003).running] == [3, 3]
+
+
 def test_elapsed_time_leaves_out_the_pause_between_sessions(tmp_path, monkeypatch):
     session(tmp_path, monkeypatch, 1000, 0, 1)
     with JournalWriter(tmp_path) as journal:

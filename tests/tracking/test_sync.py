@@ -117,6 +117,12 @@ def test_a_locked_database_is_given_up_and_synced_later(tmp_path, store, monkeyp
     assert_mirrored(store, result)
 
 
+def test_a_wait_that_is_skipped_does_not_blame_the_store(tmp_path, store, caplog):
+    result = journaled(tmp_path / "run", square(), 2)
+    assert not launcher.SyncProcess(Campaign.open(result.directory), store).finish(lambda left: False)
+    assert "(the wait was cut short)" in caplog.text
+
+
 def test_a_database_of_another_mlflow_is_not_said_to_catch_up(tmp_path, store, caplog):
     result = journaled(tmp_path / "run", square(), 2)
     with contextlib.closing(sqlite3.connect(tmp_path / "store.db")) as database, database:

@@ -135,7 +135,8 @@ def test_results_that_arrive_while_the_coordinator_is_down_survive_the_death_of_
                 process.kill()
     with (scene.directory / "journal.jsonl").open("a") as journal:
         journal.write('{"event":"trial","time":17')
-    assert "killed before it could finish" in cli("status", scene.directory).stdout
+    said = cli("status", scene.directory).stdout
+    assert "killed before it could finish" in said and "unfinished trials, whose cost counts" in said
     scene.resume()
     assert [scene.starts(trial) for trial in trials] == [1, 1]
     scene.assert_complete()
