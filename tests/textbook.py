@@ -42,7 +42,8 @@ class Textbook:
         self.lengthscales = model.kernel.lengthscale.detach()[:, 0].numpy()
         deviations = np.exp(model.coupling.log_variance.detach().numpy() / 2)
         correlations = np.tanh(model.coupling.agreement.detach().numpy())
-        self.rho = [None, *(correlations * deviations[1:] / deviations[:-1])]
+        shown = deviations / np.hypot(1, (deviations / 2 - 1).clip(0))
+        self.rho = [None, *(correlations * deviations[1:] / shown[:-1])]
         self.gaps = deviations**2 * np.concatenate([[1], 1 - correlations**2])
         self.points = data.points.numpy()
         self.y, self.slope = (

@@ -242,11 +242,11 @@ def test_known_constraints_are_never_broken():
     assert result.best.value == pytest.approx(0.08, abs=0.001)  # By chance: 0.2%.
 
 
-@pytest.mark.parametrize(("bad", "seeds"), [(math.nan, 3), (1e10, 1)], ids=["nan", "penalty"])
-def test_a_region_that_fails_is_avoided_and_the_optimum_at_its_edge_found(bad, seeds, caplog):
+@pytest.mark.parametrize("bad", [math.nan, 1e10], ids=["nan", "penalty"])
+def test_a_region_that_fails_is_avoided_and_the_optimum_at_its_edge_found(bad, caplog):
     """Half of the space fails, and the objective falls towards that half."""
     problem = square(lambda x, f: bad if x["a"] < 0.5 else bowl(x, f))
-    results = [drive(Optimizer(problem, 25, seed=seed), workers=2) for seed in range(seeds)]
+    results = [drive(Optimizer(problem, 25, seed=seed), workers=2) for seed in range(3)]
     late = [trial for result in results for trial in result.trials[len(result.trials) // 2 :]]
     assert np.mean([trial.x["a"] < 0.5 for trial in late]) < 0.2  # By chance: under 0.5%.
     assert np.median([result.best.value for result in results]) < 0.04 + 0.01

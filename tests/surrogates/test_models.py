@@ -132,7 +132,6 @@ def test_lmc_with_a_triangular_mixing_is_ar1():
     r = chain.coupling()[..., 0].T.detach()
     assert torch.equal(r, r.tril())
     mixed.load_state_dict({k: v for k, v in chain.state_dict().items() if "coupling" not in k}, strict=False)
-    r[:, 0] /= coregionalized.inherited_excess(r.square().sum(1).log())
     mixed.coupling.shared.data, mixed.coupling.others.data = r[:, 0], r[:, 1:].ravel()
     mixed.coupling.log_variance.data = r.square().sum(1).log()
     assert mixed.log_likelihood().item() == pytest.approx(chain.log_likelihood().item())
@@ -299,7 +298,7 @@ def test_nargp_learns_a_linear_relation_from_as_few_results_as_ar1():
         assert error(models.NARGP(), data, high, domain, x) < 1.5 * error(models.AR1(), data, high, domain, x)
 
 
-@pytest.mark.parametrize("name", ["ar1", "lmc", "continuous", "latent"])
+@pytest.mark.parametrize("name", ["ar1", "continuous", "latent"])
 def test_the_target_takes_the_shape_of_a_smooth_cheap_level_with_many_results(name):
     def bowl(x):
         return (x - 0.4).square().sum(1)

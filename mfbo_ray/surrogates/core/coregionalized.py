@@ -32,22 +32,16 @@ from mfbo_ray.surrogates.core.trainable import TUNING_ROWS, TrainableGP, bend_di
 from mfbo_ray.surrogates.output_warping import Extent, Standardizer, Warp
 
 _DERIVATIVE_NOISE = (-16, 12)  # The bounds on its log variance.
-_SHOWN = 1.0  # About the largest log variance that standardized values can show.
+_SHOWN = 2.0  # About the largest deviation that a level's standardized values can account for.
 
 
-def excess(log_variance: Tensor) -> Tensor:
+def excess(deviation: Tensor) -> Tensor:
     """Return the factor, from 1 up, by which a level's deviation exceeds that of its standardized values.
 
     Many results of a smooth level drive its lengthscales far beyond the ranges, and its variance up with
     them. Unless the other levels get the same factor, they take next to nothing of its shape.
     """
-    return (1 + (log_variance - _SHOWN).exp()).sqrt()
-
-
-def inherited_excess(log_variance: Tensor) -> Tensor:
-    """Return a factor for each unordered level: for the last, the others' greatest `excess`, and else 1."""
-    factors = torch.cat([log_variance.new_ones(1), excess(log_variance[:-1])])
-    return torch.cat([torch.ones_like(factors[1:]), factors.max()[None]])
+    return (1 + (deviation.abs() / _SHOWN - 1).relu().square()).sqrt()
 
 
 class Coregionalization(gpytorch.Module):

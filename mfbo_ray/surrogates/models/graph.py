@@ -47,7 +47,7 @@ class DAGLoadings(Coregionalization):
         """The standardized levels' loadings (2, terms, levels): without their parents' excess, then with."""
         count = len(self.log_variance)
         rows = list(torch.eye(count, dtype=torch.float64)[:, None].expand(-1, 2, -1))
-        factors = excess(self.log_variance)[:, None, None] ** torch.arange(2)[:, None]
+        factors = excess((self.log_variance / 2).exp())[:, None, None] ** torch.arange(2)[:, None]
         weights = iter(self.agreement.sinh())
         for level, parents in self._links:
             if parents:

@@ -10,12 +10,14 @@ from torch import Tensor
 
 from mfbo_ray.surrogates.base import Domain, tensor
 from mfbo_ray.surrogates.core import categorical_kernels
-from mfbo_ray.surrogates.core.coregionalized import Coregionalization, CoregionalizedGP, inherited_excess
+from mfbo_ray.surrogates.core.coregionalized import Coregionalization, CoregionalizedGP, excess
 from mfbo_ray.surrogates.core.map_fit import add_parameter, normal
 
 
 def _deviations(log_variance: Tensor) -> Tensor:
-    return (log_variance / 2).exp() * inherited_excess(log_variance)
+    """The levels' deviations. The target's is multiplied by the greatest `excess` of the others."""
+    cheap, target = (log_variance / 2).exp().tensor_split([-1])
+    return torch.cat([cheap, target * excess(cheap).max()]) if len(cheap) else target
 
 
 class ContinuousFidelityKernel(Coregionalization):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mfbo_ray.problem.errors import whole
 from mfbo_ray.surrogates.base import Domain
-from mfbo_ray.surrogates.core.coregionalized import Coregionalization, CoregionalizedGP, inherited_excess
+from mfbo_ray.surrogates.core.coregionalized import Coregionalization, CoregionalizedGP
 from mfbo_ray.surrogates.core.map_fit import add_parameter, either_sign, normal
 
 
@@ -16,8 +16,7 @@ class LMCLoadings(Coregionalization):
     """The coregionalization of the LMC, in which every level may load on every latent GP.
 
     Row t of the mixing matrix R is σ_t times the direction of `shared[t]` followed by `others[t]`. The
-    prior expects all levels to load on the first latent GP, and treats them all alike. The target's
-    loading on that one is multiplied by the other levels' `excess`.
+    prior expects all levels to load on the first latent GP, and treats them all alike.
     """
 
     def __init__(self, levels: int, terms: int) -> None:
@@ -32,16 +31,10 @@ class LMCLoadings(Coregionalization):
         self._start = self.others.detach().clone()
 
     def forward(self) -> Tensor:
-        mixing = self._directions().T * (self.log_variance / 2).exp()
-        return torch.cat([mixing[:1] * inherited_excess(self.log_variance), mixing[1:]])[..., None]
-
-    def correlations(self) -> Tensor:
-        return (rows := self._directions()) @ rows[-1]
-
-    def _directions(self) -> Tensor:
         levels = len(self.shared)
         rows = torch.cat([self.shared[:, None], self.others.view(levels, len(self.term_levels) - 1)], 1)
-        return rows / rows.norm(dim=1, keepdim=True).clamp_min(1e-12)
+        rows = rows / rows.norm(dim=1, keepdim=True).clamp_min(1e-12)
+        return (rows.T * (self.log_variance / 2).exp())[..., None]
 
     def alternatives(self) -> Iterator[None]:
         self.others.data = self._start.clone()
