@@ -13,6 +13,7 @@ from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.uncertainty import MeanDeviation
 
+_STRIDE = 16
 _ROUNDING = 1e-9  # Scenarios whose weights add up to just the risk allowed are within it.
 
 
@@ -67,6 +68,7 @@ class RiskMeasure:
         """That every side is kept with `margin` (...) to spare, in the worst outer case.
 
         Between cases that are `sampled`, it is interpolated so as to reach 1 − `risk` just where `loss` is 0.
+        It goes by `_STRIDE` cases, since the gap between two is too erratic to turn a margin into a chance.
         """
         excess = self.excess(values) + margin[..., None, None]
         if not sampled:
@@ -75,10 +77,11 @@ class RiskMeasure:
         tails = own.cumsum(-1)
         tails = tails - own * ((tails - (self.risk or 0)) / own).gather(-1, deciding)
         broken = (ordered > 0).sum(-1, keepdim=True)
-        above, below = (broken - 1).clamp_min(0), broken.clamp_max(len(weights) - 1)
+        above = broken - 1 - (broken - 1 - deciding) % _STRIDE
+        above, below = above.clamp_min(0), (above + _STRIDE).clamp_max(len(weights) - 1)
         high, low = ordered.gather(-1, above), ordered.gather(-1, below)
         between = tails.gather(-1, above).lerp(tails.gather(-1, below), high / (high - low))
-        failing = torch.where(above == below, (broken > 0).double(), between)
+        failing = torch.where(broken % len(weights) == 0, (broken > 0).double(), between)
         return (1 - failing[..., 0].amax(-1)).clamp(0, 1)
 
     def _ranked(self, excess: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
