@@ -108,7 +108,8 @@ _models = cache(_model)
 
 
 def _solve(x: Mapping[str, float], fidelity: str, adjoints: bool = False) -> dict[str, Any]:
-    with warnings.catch_warnings(), contextlib.ExitStack() as on_error:
+    # Importing OpenMDAO puts a filter of its own first, so what passes that is recorded and dropped.
+    with warnings.catch_warnings(record=True), contextlib.ExitStack() as on_error:
         warnings.simplefilter("ignore")
         on_error.callback(_models.cache_clear)  # A state that has diverged would spoil the next run.
         model = _models(fidelity)
