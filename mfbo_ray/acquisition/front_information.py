@@ -19,7 +19,7 @@ from mfbo_ray.acquisition.multi_objective import (
     non_dominated_boxes,
     reference_point,
 )
-from mfbo_ray.acquisition.sampling import quasi_normals
+from mfbo_ray.acquisition.sampling import matrix_root, quasi_normals
 from mfbo_ray.problem.errors import whole
 from mfbo_ray.surrogates.base import PosteriorView, at_level, tensor
 
@@ -128,28 +128,31 @@ class HypervolumeKnowledgeGradient(_FrontInformation):
         draws = torch.stack([posterior.paths(4, rng)(points) for posterior in belief.objectives], 2)
         rows = [_thinned(means, self.points // 2 + 1), *(_thinned(d, self.points // 4 + 1) for d in draws)]
         chosen = list(dict.fromkeys([*np.concatenate(rows).tolist(), *range(len(points))]))[: self.points]
-        return self.given(belief, points[chosen], quasi_normals(self.samples, len(belief.objectives), rng))
+        # Any correlation of the draws would pass for a gain or a loss, and outweigh a small true gain.
+        normals = quasi_normals(self.samples, len(belief.objectives), rng)
+        whitening = matrix_root(normals.T @ normals / len(normals))[1]
+        return self.given(belief, points[chosen], normals @ whitening.T)
 
     def given(self, belief: Belief, points: Tensor, normals: Tensor) -> Score:
         """The score for these reference `points`, and these standardized results (samples, k) of a run."""
         sets = [ReferenceSet(posterior, points) for posterior in belief.objectives]
         normals = torch.cat([0 * normals[:1], normals])  # The first leaves the means as they are.
 
-        def own_units(columns: Sequence[Tensor]) -> np.ndarray:
-            pairs = zip(belief.objectives, columns, strict=True)
-            return torch.stack(
-                [each.warp.invert(column, belief.target) for each, column in pairs], -1
-            ).numpy()
+        def own_units(place: int, values: Tensor) -> Tensor:
+            return belief.objectives[place].warp.invert(values.detach(), belief.target)
 
-        volume = moocore.Hypervolume(ref=own_units(reference_point(belief).unbind()))
+        volume = moocore.Hypervolume(
+            ref=[float(own_units(*each)) for each in enumerate(reference_point(belief))]
+        )
 
         def score(views: Sequence[PosteriorView], level: int = belief.target) -> Tensor:
             columns = []
             for place, (reference, view) in enumerate(zip(sets, belief.objective_views(views), strict=True)):
                 update, given = reference.fantasize(view, level), (place, level) not in belief.missing_outputs
-                moved = update.mean[:, None] + given * normals[:, place, None] * update.shift[:, None]
-                columns.append(moved.detach())
-            volumes = tensor([list(map(volume, fantasies)) for fantasies in own_units(columns)])
+                # A mean is not expected to move. Through the bend of the warp it would, so its chord is used.
+                low, mean, high = (own_units(place, update.mean + z * update.shift) for z in (-1, 0, 1))
+                columns.append(mean[:, None] + given * normals[:, place, None] * (high - low)[:, None] / 2)
+            volumes = tensor([list(map(volume, each)) for each in torch.stack(columns, -1).numpy()])
             return (volumes[:, 1:].mean(1) - volumes[:, 0]).clamp_min(1e-300).log()
 
         return score

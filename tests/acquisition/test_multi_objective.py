@@ -23,8 +23,10 @@ from support import drive, proposed, square
 
 from mfbo_ray import Optimizer, Strategy
 from mfbo_ray import acquisition as scores
+from mfbo_ray.acquisition.belief import Belief, CampaignProgress
 from mfbo_ray.acquisition.multi_objective import non_dominated_boxes, reference_point
-from mfbo_ray.surrogates.base import at_level, tensor
+from mfbo_ray.surrogates import AR1
+from mfbo_ray.surrogates.base import Domain, Observations, at_level, tensor
 
 
 def several(count, bend=0.0):
@@ -148,6 +150,25 @@ def test_hvkg_against_posteriors_that_are_really_conditioned(level):
     got = scores.HypervolumeKnowledgeGradient().given(belief, points, normals)(belief.views(X), level)
     assert max(expected) > 0
     near(got.exp(), np.clip(expected, 0, None), 1e-4)
+
+
+@pytest.mark.parametrize("bend", [-2, 0])
+def test_hvkg_gives_nothing_for_moving_a_front_whose_order_no_result_can_change(bend):
+    """The hypervolume is then linear in each objective's mean, and a mean is not expected to move."""
+    x = torch.linspace(0, 1, 16, dtype=torch.float64)[:, None]
+    points = torch.cat([at_level(x, 0), at_level(x, 1)])
+
+    def sure(values):
+        data = Observations(points, values.repeat(2), 0 * values.repeat(2))
+        posterior = AR1().fit(data, Domain((0,), 2, False), tune=False)
+        return replace(posterior, warp=replace(posterior.warp, bend=posterior.warp.bend + bend))
+
+    progress = CampaignProgress(x[[2, -3]], points, points[:0])
+    belief = Belief(sure(x[:, 0]), 1, others=(sure(1 - x[:, 0]),), progress=progress)
+    belief = belief.with_incumbent(at_level(x, 1))
+    for seed in range(6):
+        score = scores.HypervolumeKnowledgeGradient().score(belief, np.random.default_rng(seed))
+        assert score(belief.views(tensor([[0.5]]))).exp() < 1e-12
 
 
 @pytest.mark.slow
