@@ -1,4 +1,4 @@
-"""What stating a problem as it is gains: stock sizes, formulas, matches, and long lists of candidates."""
+"""What stating a problem as it is gains: two meshes, stock sizes, matches, and long lists of candidates."""
 
 import math
 import time
@@ -15,12 +15,34 @@ from mfbo_ray.runtime.simulated_pool import simulate
 from mfbo_ray.storage.settings import Settings
 
 _FILTER = Path(__file__).parent.parent / "examples/filter/filter.toml"
+_BRACKET, _LIGHTEST = _FILTER.parent.parent / "bracket/bracket.toml", 0.5703
 _LEVELS = [Fidelity("cheap", 0.1), Fidelity("target", 1)]
 
 
 def _campaign(problem: Problem, budget: float, seed: int) -> Result:
     """On two workers. Proposals take no time, so that it repeats exactly."""
     return simulate(problem, Settings(budget=budget, workers=2, seed=seed), uneven(seed), None, timer=float)
+
+
+def _bracket_excess(run: tuple[int, float, int]) -> float:
+    meshes, budget, seed = run
+    problem = load_problem(_BRACKET)
+    best = _campaign(replace(problem, fidelities=problem.fidelities[-meshes:]), budget, seed).best
+    return 100 * (best.value / _LIGHTEST - 1) if best and best.value else math.inf
+
+
+def bracket(first: int = 20, seeds: int = 20) -> None:
+    """How much heavier than the lightest the answer of examples/bracket is, in percent, on CalculiX."""
+
+    def row(label: str, meshes: int, budget: float) -> list[Any]:
+        runs = [(meshes, budget, seed) for seed in range(first, first + seeds)]
+        excess = np.sort(in_parallel(_bracket_excess, runs))
+        return [label, budget, *map(float, [np.median(excess), excess[3 * seeds // 4 - 1], excess[-1]])]
+
+    print_table(
+        ["Meshes", "Budget", "Median", "Three in four within", "Worst"],
+        (row(*each) for each in [("both", 2, 8), ("fine only", 1, 8), ("both", 2, 14)]),
+    )
 
 
 def filter_errors(designs: list[dict[str, Any]]) -> np.ndarray:
@@ -155,4 +177,4 @@ def catalogue(rows: int = 100_000, columns: int = 20, budget: float = 40) -> Non
     )
 
 
-TABLES = [stock, calibration, catalogue]
+TABLES = [bracket, stock, calibration, catalogue]

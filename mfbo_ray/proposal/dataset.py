@@ -267,15 +267,19 @@ class Dataset:
 
 
 def _in_same_units(points: Array, values: Array, level: int, target: int) -> bool:
-    """Whether the designs that have run at both levels show a slope near 1, and no large offset."""
+    """Whether the designs that have run at both levels show a slope near 1, and no large offset.
+
+    Pairs that are too few or too alike to show a slope need only be of one size. Before the target has a
+    result, the units are taken to be the same, since one limit applies to all levels.
+    """
     cheap, top = (
         {point[:-1].tobytes(): value for point, value in zip(points[rows], values[rows], strict=True)}
         for rows in (np.flatnonzero(points[:, -1] == each)[:_PAIRED] for each in (level, target))
     )
     pairs = np.array(sorted((cheap[key], value) for key, value in top.items() if key in cheap))
-    if len(pairs) < 2:
-        return False
-    run, rise = pairs[-1] - pairs[0]
-    return bool(
-        run / 3 < rise < 3 * run and np.median(np.abs(np.diff(pairs))) < np.ptp(list(cheap.values())) / 2
-    )
+    if not len(pairs):
+        return not top
+    (run, rise), spread = pairs[-1] - pairs[0], np.ptp(list(cheap.values()))
+    one_size = np.all((pairs.prod(1) > 0) & (np.abs(pairs).max(1) < 3 * np.abs(pairs).min(1)))
+    sloped = run / 3 < rise < 3 * run or (run < spread / 4 and one_size)
+    return bool(sloped and np.median(np.abs(np.diff(pairs))) < spread / 2)
