@@ -89,7 +89,7 @@ class Optimizer:
             raise unknown("wait", wait, ["auto", "never"])
         if workers is not None:
             whole("workers", workers, least=1)
-        problem.warn_of_numeric_choices()
+        problem.warn_of_likely_mistakes()
         self.problem = problem
         self._executor = executor
         self.strategy = strategy or Strategy()

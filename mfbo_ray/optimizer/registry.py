@@ -79,6 +79,8 @@ def build_part(kind: str, choice: Any) -> Any:
     if name == "auto" and not options:
         return None
     if name not in named:
+        if keys := " or ".join(key for key, (_, others) in PARTS.items() if name in others):
+            raise InputError(f"{name!r} is no choice for {kind}. Give it as {keys}.")
         raise unknown(
             "constraints method" if kind == "constraints" else kind,
             name,

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.gains import Gains
 from mfbo_ray.problem.space import Design
-from mfbo_ray.problem.variables import Real
+from mfbo_ray.problem.variables import Ordinal, Real
 
 _LATELY = 0.25  # The share of the cost so far over which recent gains are measured.
 _NEAR = 1e-3  # Of a real variable's range: a value so near a bound presses on it.
@@ -41,10 +41,14 @@ def on_bounds(problem: Problem, x: Design) -> Iterator[str]:
             continue
         if tied and name in tied.names and x[name] == 0:  # A mixture cannot hold less than none of a part.
             continue
-        for side, unit in (("lower", 0), ("upper", 1)):
+        listed = isinstance(variable, Ordinal)
+        sides = (
+            ("smallest listed value", "largest listed value") if listed else ("lower bound", "upper bound")
+        )
+        for unit, side in enumerate(sides):
             bound, smooth = variable.decode(unit), isinstance(variable, Real) and not variable.step
             if abs(variable.encode(x[name]) - unit) < _NEAR if smooth else x[name] == bound:
-                pressed.append(f"the {side} bound of {name} ({bound:g})")
+                pressed.append(f"the {side} of {name} ({bound:g})")
     if pressed and not problem.candidates:
         listing = ", ".join(pressed[:5]) + f", and {len(pressed) - 5} more" * (len(pressed) > 5)
-        yield f"The best design lies on {listing}. If you can, widen the bounds and run the campaign again."
+        yield f"The best design lies on {listing}. If you can, widen the range and run the campaign again."

@@ -241,7 +241,16 @@ class Problem:
             topics.add(topic)
             logger.warning("%s", message)
 
-    def warn_of_numeric_choices(self) -> None:
+    def warn_of_likely_mistakes(self) -> None:
+        """Warn of statements that are valid, but seldom meant."""
+        for name, limit in self.constraints.items():
+            if limit.probability is not None and limit.probability < 0.5:
+                self.warn_once(
+                    f"probability of {name}",
+                    f"The probability of the limit on {name} is the chance that it is kept, so it may be "
+                    f"broken most of the time. If {limit.probability:g} is the chance of failure that you "
+                    f"allow, give {1 - limit.probability:.15g}.",
+                )
         unordered = {name: v.values for name, v in self.variables.items() if not v.ordered and v.size > 2}
         if names := ", ".join(name for name, values in unordered.items() if all(map(is_number, values))):
             self.warn_once(

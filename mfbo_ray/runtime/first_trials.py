@@ -35,7 +35,7 @@ class FirstTrials:
 
     def __init__(self, problem: Problem, strategy: Strategy, settings: Settings) -> None:
         check_variables(len(problem.variables))
-        problem.warn_of_numeric_choices()
+        problem.warn_of_likely_mistakes()
         self._history = history = TrialHistory(problem, settings.budget, settings.max_trials)
         history.available = settings.available or {}
         StoppingRules(history, settings.goal, settings.patience)

@@ -52,7 +52,7 @@ def _enqueue(optimizer: ResumableOptimizer, x: dict[str, Any], fidelity: Any) ->
     entry = optimizer.queue[-1]
     text = f"Queued {_pairs(entry.x)} at {label(entry.fidelity)}."
     if not optimizer.fits(entry):
-        text += " It waits, since the budget or max_trials leaves no room for it."
+        text += " It waits until the budget and max_trials leave room for it."
     return _Effect(text, fields={"queued": [entry]})
 
 

@@ -145,7 +145,7 @@ def check_simulator(problem: Problem, *, local: bool) -> None:
 
 
 def warn_of_doubts(problem: Problem) -> None:
-    problem.warn_of_numeric_choices()
+    problem.warn_of_likely_mistakes()
     if isinstance(problem.evaluate, Simulator):
         for doubt in dict.fromkeys(problem.evaluate.doubts(problem)):
             logger.warning("%s", doubt)

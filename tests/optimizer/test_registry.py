@@ -79,3 +79,28 @@ def test_its_proposals_gather_at_the_optimum(name):
     )
     assert sum(rippled(trial.x, "high") < 0.015 for trial in proposed(result)) >= 2  # By chance: 1 to 2%.
     assert result.best.value < 0.008
+
+
+@pytest.mark.parametrize(
+    ("choice", "words"),
+    [
+        ({"search": "space-mapping"}, "Give it as surrogate"),
+        ({"surrogate": "model-management"}, "Give it as search"),
+        ({"batch": "thompson"}, "Give it as acquisition or constraints"),
+    ],
+)
+def test_a_name_under_the_wrong_key_is_pointed_to_the_right_one(choice, words):
+    with pytest.raises(ValueError, match=words):
+        Optimizer(square(), 5, strategy=Strategy(**choice))
+
+
+@pytest.mark.parametrize("objectives", [{"f": "min"}, {"f": "min", "g": "min"}])
+def test_the_acquisitions_that_a_refusal_suggests_are_accepted(objectives):
+    problem, refused = square(objectives=objectives), "pfes" if "g" in objectives else "mean"
+    with pytest.raises(ValueError, match="cannot tell") as caught:
+        Optimizer(problem, 5, strategy=Strategy(acquisition=refused, fidelity="per-cost"))
+    names = str(caught.value).rpartition("acquisition")[2].split("'")[1::2]
+    assert names and all(
+        Optimizer(problem, 5, strategy=Strategy(acquisition=name, fidelity="per-cost")).ask()
+        for name in names
+    )

@@ -5,7 +5,8 @@ import copy
 import numpy as np
 import pandas
 import pytest
-from support import LEVELS, cube, drive, proposed, vector
+from scipy import stats
+from support import LEVELS, cube, drive, proposed, square, vector
 
 from mfbo_ray import (
     Categorical,
@@ -193,3 +194,11 @@ def test_the_last_run_checks_the_best_cheap_result_that_the_target_has_not_run()
         for level in ("low", "high") if n != 21 else ("low",):
             optimizer.add({"n": n}, level, abs(n - 20) ** 0.5 if n != 21 else 0.3)
     assert [(trial.x, trial.fidelity) for trial in optimizer.ask()] == [({"n": 21}, "high")]
+
+
+def test_a_chance_of_failure_given_as_a_limits_probability_is_warned_of(caplog):
+    for probability in (0.9999, 1e-4):
+        limits = {"stress": Limit(max=1, probability=probability)}
+        Optimizer(square(constraints=limits, uncertain={"load": stats.norm()}), 5)
+    (message,) = caplog.messages
+    assert "If 0.0001 is the chance of failure that you allow, give 0.9999." in message

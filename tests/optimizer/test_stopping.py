@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 from support import bowl, drive, square
 
-from mfbo_ray import InputError, Limit, Optimizer, Problem, Real
+from mfbo_ray import InputError, Limit, Optimizer, Ordinal, Problem, Real
+from mfbo_ray.problem.advice import on_bounds
 
 TARGET = square().fidelities[1:]
 
@@ -87,3 +88,8 @@ def test_the_advice_tells_a_finished_search_from_one_that_was_cut_short():
     assert "worthwhile" in short[0] and "not look" not in short[0]
     assert budget.startswith("More budget does not look worthwhile")
     assert "the upper bound of a (1). " in bounds and "of b" not in bounds
+
+
+def test_the_advice_on_a_list_of_sizes_is_to_add_one():
+    problem = Problem({"thick": Ordinal([4, 5, 6])}, TARGET)
+    assert "the smallest listed value of thick (4)" in "".join(on_bounds(problem, {"thick": 4}))

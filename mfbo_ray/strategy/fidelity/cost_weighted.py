@@ -88,8 +88,9 @@ class PerCost(CostWeightedRule):
     def conflicts_with(self, parts: Parts, problem: Problem, names: Mapping[str, str]) -> Iterator[str]:
         yield from super().conflicts_with(parts, problem, names)
         if not parts.acquisition.fidelity_aware:
+            able = "'hvkg'" if len(problem.objectives) > 1 else "'kg', 'mes' or 'gibbon'"
             yield (
                 f"the fidelity rule {names['fidelity']} needs the worth of a cheap run, which the "
                 f"acquisition {names['acquisition']} cannot tell. Use the rule 'variance-ratio', or the "
-                f"acquisition 'kg', 'mes' or 'gibbon'."
+                f"acquisition {able}."
             )
