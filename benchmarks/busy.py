@@ -123,7 +123,7 @@ def simulated(farms: Sequence[int], seconds: float, mostly_cheap: bool, tasks: i
     """
     latency, cost = overhead.measure(tasks)
     print_table(
-        ["Latency each way", "A call to the pool", "A trial in a call", "The pool's time for a task"],
+        ["Latency each way", "Handing out a batch of trials", "Each trial in it", "Ray's time for a task"],
         [[f"{1000 * each:.2f} ms" for each in (latency, cost.exchange, cost.trial, cost.task)]],
     )
 
