@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from mfbo_ray.analysis.fitted import Fitted, held_out
-from mfbo_ray.analysis.relevance import NOT_BINDING, foremost, leading, remark_on, roles_of
+from mfbo_ray.analysis.relevance import NOT_BINDING, foremost, leading, remark_on, roles_of, target_results
 from mfbo_ray.analysis.verdict import Gain, Verdict, is_exact, judge
 from mfbo_ray.problem.errors import listed
 from mfbo_ray.problem.formatting import aligned
@@ -22,6 +22,7 @@ MOST_OUTPUTS = 8
 #: What keeps an output from being modelled: too little data, or numbers that no model can hold.
 MODEL_ERRORS = (ValueError, ArithmeticError)
 _ENOUGH = 5  # Target results that it takes to judge a cheap fidelity.
+_GATHERED = 0.25  # The mean interquartile range of unit coordinates, at half that of evenly spread designs.
 
 
 @dataclass(frozen=True)
@@ -129,9 +130,20 @@ def diagnostics_of(result: Result, roles: dict[str, str], outputs: dict[str, Out
         if report.verdict:  # A model of the target alone has none.
             text, worthwhile, output = _overall(modelled, group, price)
             caveat = f" This takes no account of {listed(unseen, 5)}." if unseen else ""
+            if worthwhile is False and _have_gathered(result):
+                caveat += (
+                    " The target's runs lie close together and predict each other, so this holds only near "
+                    "them. The fidelity may still have helped to find that region."
+                )
             reports[group] = replace(report, verdict=text + caveat, worthwhile=worthwhile, decided_by=output)
     remarks = [remark for name in result.problem.outputs if (remark := remark_on(result.problem, name))]
     return Diagnostics(reports, outputs, [name for name in roles if name not in outputs], remarks)
+
+
+def _have_gathered(result: Result) -> bool:
+    """Whether most of the target's runs lie in a small part of the space."""
+    units = result.problem.space.locate_all([trial.x for trial in target_results(result)])
+    return bool(len(units) and np.diff(np.quantile(units, [0.25, 0.75], axis=0), axis=0).mean() < _GATHERED)
 
 
 def _overall(outputs: dict[str, OutputReport], group: int, price: float) -> Verdict:

@@ -133,3 +133,13 @@ def test_a_limited_output_has_importance_and_slices_that_show_its_limit():
     figure = plots.plot_slices(Fitted(far, objective="stress"), ["b"])
     assert figure.axes[0].get_ylim()[1] < 11
     assert figure.legends[0].get_texts()[-1].get_text() == "limit: at most 1e+06 (off the scale)"
+
+
+@pytest.mark.parametrize("width", [1, 0.1])
+def test_a_verdict_against_a_level_says_when_it_rests_on_target_runs_that_have_gathered(width):
+    optimizer = Optimizer(square(), 50)
+    for row, unit in enumerate(qmc.Halton(2, rng=0).random(42)):
+        x = dict(zip("ab", (unit * (width if row < 12 else 1)).tolist(), strict=True))
+        optimizer.add(x, *(("high", mass(x)) if row < 12 else ("low", mass(x) + 1)))
+    level = diagnose(optimizer.result()).fidelities[0]
+    assert level.worthwhile is False and ("may still have helped" in level.verdict) == (width < 1)
