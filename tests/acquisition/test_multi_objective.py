@@ -189,8 +189,14 @@ def test_a_campaign_with_pending_trials_finds_the_front(parts, no_fallbacks):
         return {"f": x["a"] + off + bias, "g": 1 - x["a"] + off}
 
     problem = square(evaluate, objectives={"f": "min", "g": "min"}, reference={"f": 1.1, "g": 1.1})
-    result = drive(Optimizer(problem, 13, strategy=Strategy(**parts, initial=[8, 3])), workers=3)
-    found = [trial for trial in proposed(result) if trial.fidelity == "high"]
-    # By chance, the median of five designs is this near the front one time in seventeen.
-    assert len(found) > 4 and np.median([abs(trial.x["b"] - 0.7) for trial in found]) < 0.1
-    assert result.hypervolume > 0.5  # The whole front has 0.71, and one design 0.36 at most.
+    distances = []
+    for seed in range(3):
+        optimizer = Optimizer(problem, 13, seed=seed, strategy=Strategy(**parts, initial=[8, 3]))
+        result = drive(optimizer, workers=3)
+        found = [trial for trial in proposed(result) if trial.fidelity == "high"]
+        distances += [abs(trial.x["b"] - 0.7) for trial in found]
+        # The whole front has 0.71, and one design 0.36 at most.
+        assert len(found) > 4 and result.hypervolume > 0.5
+    # A score of information rightly spends some target runs far from the front, so one campaign's five or so
+    # say little. By chance, the median of fifteen designs is this near the front one time in 240.
+    assert np.median(distances) < 0.1
