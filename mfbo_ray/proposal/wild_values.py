@@ -8,7 +8,8 @@ roughly, the further it is from mattering:
   half of the runs, and gets an error as large as the cut.
 - Any value far beyond the range of well-spread runs is compressed, unless it is a good objective.
 
-No run is left out, and each level is measured by itself.
+No run is left out, and each level is measured by itself. With uncertain inputs only the last rule applies,
+since a run that breaks a limit may be of a good design, and counts towards that design's statistics.
 """
 
 import numpy as np
@@ -46,7 +47,9 @@ def moderated(problem: Problem, points: Array, losses: Array) -> tuple[Array, Ar
             sample = column[spread[given[spread]]]
             kept = [end for end in bounds[output] if np.isfinite(end)] + [-np.inf] * objective
             column = _compressed(column[given], sample, kept)
-            if objective:
+            if problem.uncertain:
+                error = np.zeros(len(column))
+            elif objective:
                 column, error = _clipped(column, violation[given])
             else:
                 error = _rough(column, bounds[output])

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 import pytest
-from scipy.stats import qmc
+from scipy.stats import qmc, uniform
 from support import drive, square
 
-from mfbo_ray import Fidelity, Limit, Optimizer, Strategy
+from mfbo_ray import Fidelity, Limit, Optimizer, Problem, Real, Strategy
 from mfbo_ray.proposal.wild_values import moderated
 
 ONE = [Fidelity("high", 1)]
@@ -44,6 +44,20 @@ def test_one_huge_value_that_is_no_penalty_leaves_the_rest_predictable():
         return {"value": 1.2345e14 if x["a"] == UNITS[:, 0].max() else (x["b"] - 0.5) ** 2 + x["a"]}
 
     assert error_where_feasible(informed(square(evaluate, ONE))) < 0.1
+
+
+def test_runs_that_break_a_limit_count_in_full_towards_a_designs_mean():
+    def evaluate(x, _):
+        return {"value": x["a"] + 5 * x["b"] ** 4, "g": x["b"]}
+
+    limits = {"g": Limit(max=0.6, probability=0.5)}
+    problem = Problem({"a": Real(0, 1)}, ONE, evaluate, constraints=limits, uncertain={"b": uniform(0, 1)})
+    optimizer = Optimizer(problem, 10)
+    for a, b in UNITS:
+        optimizer.add({"a": a, "b": b}, "high", evaluate({"a": a, "b": b}, "high"))
+    estimate = optimizer.result().estimate
+    # The mean of 5 b⁴ is 1, and 92% of it comes from where the limit is broken.
+    assert estimate.value == pytest.approx(estimate.x["a"] + 1, abs=0.02)
 
 
 def test_a_limit_that_spans_decades_downwards_is_met_closely():
