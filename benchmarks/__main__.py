@@ -78,7 +78,6 @@ for table in [
     *large.TABLES,
     speed.gibbon,
     reproduction.reproduction,
-    reproduction.unpaired,
     *shapes.TABLES,
     *formulations.TABLES,
     stopping.patience,
