@@ -36,8 +36,8 @@ logger = logging.getLogger(__name__)
 MAX_OBSERVATIONS = 1000
 _CROWDING = 1.25, 1.5  # The factor by which appended results may exceed that: as a rule, and in a hurry.
 _FRONT = 256  # The most target results that a front is drawn from.
-# Refit when all data, or the target's, has grown by a factor. It is the second once the target alone has more
-# results than its share of those that tune the hyperparameters, since new ones then only replace others.
+# Refit when all data, or the target's, has grown by a factor. It is the second in a full model or at a frugal
+# pace, once the target alone has more results than its share of those that tune the hyperparameters.
 _GROWTH = 1.1, 1.5
 _FRUGAL_GROWTH = 2  # At a frugal pace, a refit tunes the hyperparameters only once the data has grown so.
 _SURPRISE = 10.0  # A value this far out, in model units, does not fit the warp in use.
@@ -117,7 +117,7 @@ class ModelManager:
             )
 
         def due(fit: _Fit) -> bool:
-            return self._lacks_room(fit, hurried) or (tunes(fit) and self._has_grown(fit))
+            return self._lacks_room(fit, hurried) or (tunes(fit) and self._has_grown(fit, pace))
 
         if self._background and self._fit and not self._job and due(self._fit):
             if tunes(self._fit) or not self._is_flooded(self._fit):
@@ -140,10 +140,11 @@ class ModelManager:
             tensor(self.dataset.best_points(_FRONT if len(self.dataset.problem.objectives) > 1 else 16))
         )
 
-    def _has_grown(self, fit: _Fit) -> bool:
+    def _has_grown(self, fit: _Fit, pace: Pace) -> bool:
         now, then = self.dataset, fit.built_on
         targets = then.at_target.sum()
-        growth = _GROWTH[bool(then.total > TUNING_ROWS and targets > TUNING_ROWS // 2)]
+        large = then.total > TUNING_ROWS if pace.frugal else then.total >= MAX_OBSERVATIONS
+        growth = _GROWTH[bool(large and targets > TUNING_ROWS // 2)]
         return bool(
             now.total >= growth * then.total
             or targets + now.at_target[now.since(then) :].sum() > growth * targets

@@ -83,8 +83,8 @@ def test_each_run_of_a_block_keeps_half_its_variance_given_those_before():
     assert distinct_runs(belief, points, 60) == expected and distinct_runs(belief, points, 2) == expected[:2]
 
 
-def test_a_fast_farm_tunes_seldom_once_it_has_many_results_and_still_finds_the_best_of_many_hills():
-    tuned = []
+def counting(tuned, **more):
+    """A strategy whose model appends to `tuned` the number of results of each tuning."""
 
     @dataclass(frozen=True)
     class Counted(AR1):
@@ -92,7 +92,23 @@ def test_a_fast_farm_tunes_seldom_once_it_has_many_results_and_still_finds_the_b
             tuned.extend([len(data)] * tune)
             return super().fit(data, domain, previous, tune=tune)
 
-    optimizer = Optimizer(square(wavy), 1000, max_trials=400, strategy=Strategy(surrogate=Counted()))
+    return Strategy(surrogate=Counted(), **more)
+
+
+def test_a_slow_farm_still_tunes_at_each_tenth_when_it_has_hundreds_of_target_results():
+    tuned = []
+    optimizer = Optimizer(square(wavy), 1000, strategy=counting(tuned, initial=0))
+    designs = [{"a": a, "b": b} for a, b in np.random.default_rng(0).random((340, 2))]
+    for batch in (designs[:300], designs[300:]):
+        for x in batch:
+            optimizer.add(x, "high", wavy(x, "high"))
+        optimizer.ask()
+    assert {300, 340} <= set(tuned)
+
+
+def test_a_fast_farm_tunes_seldom_once_it_has_many_results_and_still_finds_the_best_of_many_hills():
+    tuned = []
+    optimizer = Optimizer(square(wavy), 1000, max_trials=400, strategy=counting(tuned))
     while trials := optimizer.ask(16 + len(optimizer.trials) // 8):
         for trial in trials:
             optimizer.tell(trial.id, wavy(trial.x, trial.fidelity), seconds=INSTANT)
