@@ -18,7 +18,7 @@ from benchmarks.harness import (
 )
 from benchmarks.peer_runs import recorded
 from benchmarks.plot import plot_convergence
-from mfbo_ray import Optimizer
+from mfbo_ray import Optimizer, Strategy
 from mfbo_ray.proposal import model_manager
 
 TARGET_ONLY = {"surrogate": "gp"}
@@ -120,7 +120,9 @@ def strategies(seeds: int = 20, problem: str = "prior-0.9") -> None:
 def _bounded_run(job: tuple[int, int]) -> tuple[float, float, float]:
     seed, active = job
     known, rng = case("hartmann6", seed), np.random.default_rng(seed)
-    problem, optimizer = known.problem, Optimizer(known.problem, 1e6, seed=seed)
+    # A restart would leave the best design unrefined until the end of a budget that never comes.
+    problem = known.problem
+    optimizer = Optimizer(problem, 1e6, seed=seed, strategy=Strategy(search="global"))
     for row, unit in enumerate(rng.random((3000, 6))):
         x, fidelity = problem.space.decode(unit), "low" if row % 5 else "high"
         optimizer.add(x, fidelity, known.truth(x, fidelity))

@@ -111,13 +111,9 @@ def fronts(seeds: int = 5, peer_seeds: int = 3, plot: Path | None = None) -> Non
     print_table(
         ["Problem", "`ehvi`", "`parego`", "qLogNEHVI, target only"], map(row, ["branin-currin", "dtlz2"])
     )
-    (result,) = _results("naca4-front", 1, {}, workers=2)
-    front = np.array([[trial.outputs[name] for name in ("drag", "lift")] for trial in result.pareto])
-    print_table(
-        ["Designs on the front", "Drag", "Lift"],
-        [[len(front), *(f"{c.min():.3g}–{c.max():.3g}" for c in front.T)]],
-    )
     if plot:
+        (result,) = _results("naca4-front", 1, {}, workers=2)
+        front = np.array([[trial.outputs[name] for name in ("drag", "lift")] for trial in result.pareto])
         figure = Figure(figsize=(5.5, 3.6), layout="constrained")
         panel = figure.subplots(subplot_kw={"xlabel": "drag coefficient", "ylabel": "lift coefficient"})
         for level, marker in (("low", "+"), ("high", ".")):
@@ -132,7 +128,7 @@ def fronts(seeds: int = 5, peer_seeds: int = 3, plot: Path | None = None) -> Non
         figure.savefig(plot, dpi=90)
 
 
-def ackley(seeds: int = 6, cheap_seeds: int = 4) -> None:
+def ackley(seeds: int = 16, cheap_seeds: int = 8) -> None:
     """Ackley in 20 dimensions with four workers, at the target alone and with the cheap level."""
     choices = {"`auto`": {}, "`turbo`": {"search": "turbo"}, "`turbo` with `thompson`": TURBO_THOMPSON}
 
@@ -140,7 +136,7 @@ def ackley(seeds: int = 6, cheap_seeds: int = 4) -> None:
         pairs = [(seeds, choices[label] | ALONE), (cheap_seeds, choices[label])]
         return [label, *(_spread(_bests(_results("ackley20", *pair, workers=4))) for pair in pairs)]
 
-    print_table(["Strategy", "Target alone", "With the cheap level"], map(row, choices))
+    print_table(["Strategy", "Target alone", "With the cheap fidelity"], map(row, choices))
 
 
 def _cma(job: tuple[int, int]) -> float:

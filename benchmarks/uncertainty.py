@@ -49,40 +49,42 @@ def _robust_value(design: Mapping[str, float], count: int = 4_000_000) -> float:
     return float(values.mean() + values.std()) / 2
 
 
-def _wells(estimates: Mapping[tuple[str, int], Estimate]) -> None:
-    evaluate, rows = two_wells().evaluate, []
-    for label, function in [
-        ("nominal optimum", lambda x: evaluate(x | {"drift": 0}, "high")),
-        ("robust optimum", lambda x: _robust_value(x, 100_000)),
-    ]:
-        ends = [
-            scipy.optimize.minimize(
-                lambda z, f=function: f({"a": z[0], "b": z[1]}), start, method="Nelder-Mead"
-            )
-            for start in [(0.25, 0.3), (0.7, 0.65)]
-        ]
-        a, b = min(ends, key=lambda end: end.fun).x
-        rows.append([label, "", f"{a:.3f}, {b:.3f}", "", f"{_robust_value({'a': a, 'b': b}):.4f}"])
-    for (levels, seed), e in estimates.items():
-        figure = f"{e.value:.4f} ({e.low:.4f} to {e.high:.4f})"
-        rows.append([levels, seed, f"{e.x['a']:.3f}, {e.x['b']:.3f}", figure, f"{_robust_value(e.x):.4f}"])
-    print_table(["Levels", "Seed", "a, b", "Estimate", "Monte Carlo"], rows)
+def _wells(groups: Mapping[str, list[Estimate]]) -> None:
+    least = scipy.optimize.minimize(
+        lambda z: _robust_value({"a": z[0], "b": z[1]}, 100_000), (0.7, 0.65), method="Nelder-Mead"
+    )
+    optimum, rows = _robust_value(dict(zip("ab", least.x, strict=True))), []
+    for levels, estimates in groups.items():
+        true = np.array([_robust_value(each.x) for each in estimates])
+        excess = 100 * (true / optimum - 1)
+        held = [each.low <= value <= each.high for each, value in zip(estimates, true, strict=True)]
+        rows.append(
+            [levels, f"{np.median(excess):.2f}", f"{excess.max():.2f}", _count(excess < 1), _count(held)]
+        )
+    print_table(["Fidelities", "Median excess, %", "Worst, %", "Within 1%", "Intervals that hold"], rows)
 
 
-def _beams(estimates: Mapping[tuple[str, int], Estimate]) -> None:
+def _beams(groups: Mapping[str, list[Estimate]]) -> None:
     problem, rows = cantilever(), []
-    for (levels, seed), estimate in estimates.items():
-        outputs = monte_carlo(problem, estimate.x)
-        rows.append([levels, seed, f"{outputs['area']:.3f}"])
-        for name, figure in estimate.constraints.items():
-            value, low, high = (1000 * (1 - chance) for chance in (figure.value, figure.high, figure.low))
-            true = 1000 * np.mean(outputs[name] > problem.constraints[name].max)
-            rows[-1] += [f"{value:.2f} ({low:.2f} to {high:.2f})", f"{true:.2f}"]
-    print_table(["Levels", "Seed", "Area", "Stress", "Monte Carlo", "Deflection", "Monte Carlo"], rows)
+    for levels, estimates in groups.items():
+        areas, failures, held = [], [], []
+        for estimate in estimates:
+            outputs = monte_carlo(problem, estimate.x)
+            areas.append(outputs["area"])
+            for name, figure in estimate.constraints.items():
+                failures.append(np.mean(outputs[name] > problem.constraints[name].max))
+                held.append(figure.low <= 1 - failures[-1] <= figure.high)
+        rows.append(
+            [levels, f"{np.median(areas):.3f}", f"{max(areas):.3f}", 1e3 * max(failures), _count(held)]
+        )
+    print_table(["Fidelities", "Median area", "Worst", "Most failures in 1,000", "Intervals that hold"], rows)
 
 
-def uncertainty(seeds: int = 5) -> None:
-    """Answers under uncertainty, with four workers. Failure probabilities are per thousand."""
-    runs = [(levels, seed) for levels in _LEVELS for seed in range(seeds)]
+def _count(flags: Any) -> str:
+    return f"{sum(flags)} of {len(flags)}"
+
+
+def uncertainty(seeds: int = 10) -> None:
+    """Answers under uncertainty, with four workers."""
     for name, table in [("two-wells", _wells), ("cantilever", _beams)]:
-        table(dict(zip(runs, in_parallel(_estimate, [(name, *run) for run in runs]), strict=True)))
+        table({key: in_parallel(_estimate, [(name, key, seed) for seed in range(seeds)]) for key in _LEVELS})
