@@ -54,14 +54,13 @@ def test_a_callback_sees_each_trial_and_stops_the_campaign_and_the_host_is_left_
         assert state() == before
     assert result.stop_reason == "interrupted" and len(seen) >= 5 and not caplog.text
     # A trial that still waits for a worker at the stop is cancelled, and has not ended.
-    assert sorted(seen, key=lambda trial: trial.id) == [
-        t for t in result.trials[1:] if t.status != "cancelled"
-    ]
+    ended = [trial for trial in result.trials if trial.status != "cancelled"]
+    assert sorted(seen, key=lambda trial: trial.id) == ended[1:]
 
     parent, children = assert_mirrored(store, result)
     rows = read_data(parent, problem)
     assert [(r.x, r.fidelity, r.outputs, r.cost, r.seconds, r.error) for r in rows] == [
-        (t.x, t.fidelity, t.outputs, t.cost, t.seconds, t.error) for t in result.trials
+        (t.x, t.fidelity, t.outputs, t.cost, t.seconds, t.error) for t in ended
     ]
     with pytest.raises(InputError, match=f"one trial. Its campaign is the run {parent.info.run_id}"):
         reader_process.trials_of(store, children[0].info.run_id)
