@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import in_parallel, print_table, uneven
+from benchmarks.harness import how_many, in_parallel, print_table, uneven
 from mfbo_ray import Categorical, Fidelity, Match, Optimizer, Problem, Real, Result, load_problem
 from mfbo_ray.runtime.simulated_pool import simulate
 from mfbo_ray.storage.settings import Settings
@@ -80,9 +80,7 @@ def stock(seeds: int = 20) -> None:
         ranks = [
             np.sum(errors < filter_errors([x])[0] * (1 - 1e-9)) + 1 if x else len(errors) for x in answers
         ]
-        rows.append(
-            [label, float(np.median(ranks)), f"{np.sum(np.array(ranks) <= 10)} of {seeds}", max(ranks)]
-        )
+        rows.append([label, float(np.median(ranks)), how_many(np.array(ranks) <= 10), max(ranks)])
     print_table(["Sizes as", "Median rank", "Among the ten best", "Worst rank"], rows)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.cases import HARD
-from benchmarks.harness import in_parallel, print_table
+from benchmarks.harness import how_many, in_parallel, print_table
 from mfbo_problems.wing import START, _models, wing, wing_adjoint
 from mfbo_ray import Fidelity, Optimizer, Problem, Real
 from mfbo_ray.problem.gradients import contradictions
@@ -27,7 +27,7 @@ def adjoints(seeds: int = 15) -> None:
         return [
             "adjoints" if given else "none",
             "OpenAeroStruct's" if started else "Sobol",
-            f"{np.isfinite(costs).sum()} of {seeds}",
+            how_many(np.isfinite(costs)),
             float(np.median(costs)),
             float(np.median(excesses)),
             float(excesses.max()),

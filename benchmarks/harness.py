@@ -152,6 +152,11 @@ def median_regret(group: Sequence[Curve]) -> float:
     return float(np.median([each.regret for each in group]))
 
 
+def how_many(flags: Sequence[bool] | np.ndarray) -> str:
+    """A cell that counts the true ones, as in "3 of 5"."""
+    return f"{np.count_nonzero(flags)} of {len(flags)}"
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """In Markdown, a row as soon as it is there."""
     print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)

@@ -12,6 +12,7 @@ from benchmarks.cases import CORRELATIONS, STANDARD, case
 from benchmarks.harness import (
     Curve,
     group_of,
+    how_many,
     in_parallel,
     median_regret,
     print_table,
@@ -141,7 +142,7 @@ def bounded(seeds: int = 20) -> None:
 
     def row(name: str) -> list[Any]:
         regrets = np.array(in_parallel(_bounded_run, [(seed, sizes[name]) for seed in range(seeds)]))
-        return [name, *map(float, np.median(regrets, axis=0)), f"{sum(regrets[:, -1] < 0.01)} of {seeds}"]
+        return [name, *map(float, np.median(regrets, axis=0)), how_many(regrets[:, -1] < 0.01)]
 
     print_table(["Model", "After 16 trials", "After 48", "After 96", "In the best well"], map(row, sizes))
 

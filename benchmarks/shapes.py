@@ -11,7 +11,7 @@ import torch
 from matplotlib.figure import Figure
 from scipy.stats import qmc
 
-from benchmarks.harness import in_parallel, print_table, uneven
+from benchmarks.harness import how_many, in_parallel, print_table, uneven
 from mfbo_ray import Optimizer, Result, Strategy, load_problem
 from mfbo_ray.runtime.simulated_pool import simulate
 from mfbo_ray.storage.settings import Settings
@@ -52,10 +52,7 @@ def limits(seeds: int = 5) -> None:
     methods = [{"constraints": name} for name in ("feasibility", "thompson", "lagrangian", "ieci", "evm")]
     methods.append({"constraints": "thompson", "search": "turbo"})
     gaps = ((method, 100 * (_bests(_results("gramacy", seeds, method)) / GRAMACY - 1)) for method in methods)
-    rows = (
-        [", ".join(method.values()), _spread(gap, ".2g"), f"{sum(gap < 1)} of {seeds}"]
-        for method, gap in gaps
-    )
+    rows = ([", ".join(method.values()), _spread(gap, ".2g"), how_many(gap < 1)] for method, gap in gaps)
     print_table(["Method", "Above the optimum, %", "Within 1%"], rows)
     bests = [result.best for result in _results("parsec-limits", 2, {}, workers=2)]
     rows = (

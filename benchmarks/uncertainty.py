@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
-from benchmarks.harness import in_parallel, print_table, uneven
+from benchmarks.harness import how_many, in_parallel, print_table, uneven
 from mfbo_problems.uncertain import cantilever, two_wells
 from mfbo_ray import Estimate, Optimizer, Problem, Strategy
 from mfbo_ray.problem.uncertainty import Tolerance
@@ -59,7 +59,7 @@ def _wells(groups: Mapping[str, list[Estimate]]) -> None:
         excess = 100 * (true / optimum - 1)
         held = [each.low <= value <= each.high for each, value in zip(estimates, true, strict=True)]
         rows.append(
-            [levels, f"{np.median(excess):.2f}", f"{excess.max():.2f}", _count(excess < 1), _count(held)]
+            [levels, f"{np.median(excess):.2f}", f"{excess.max():.2f}", how_many(excess < 1), how_many(held)]
         )
     print_table(["Fidelities", "Median excess, %", "Worst, %", "Within 1%", "Intervals that hold"], rows)
 
@@ -75,13 +75,9 @@ def _beams(groups: Mapping[str, list[Estimate]]) -> None:
                 failures.append(np.mean(outputs[name] > problem.constraints[name].max))
                 held.append(figure.low <= 1 - failures[-1] <= figure.high)
         rows.append(
-            [levels, f"{np.median(areas):.3f}", f"{max(areas):.3f}", 1e3 * max(failures), _count(held)]
+            [levels, f"{np.median(areas):.3f}", f"{max(areas):.3f}", 1e3 * max(failures), how_many(held)]
         )
     print_table(["Fidelities", "Median area", "Worst", "Most failures in 1,000", "Intervals that hold"], rows)
-
-
-def _count(flags: Any) -> str:
-    return f"{sum(flags)} of {len(flags)}"
 
 
 def uncertainty(seeds: int = 10) -> None:
