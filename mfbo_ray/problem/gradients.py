@@ -76,7 +76,7 @@ def contradictions(problem: Problem, trials: Sequence[Trial]) -> list[str]:
         return []
     points = np.array([np.append(problem.space.locate(t.x), problem.level(t.fidelity)) for t in done])
     losses = losses_of(problem, done)
-    losses[penalty_cells(problem, points[:, -1], losses).any(1)] = np.nan
+    losses[penalty_cells(problem, points[:, -1], losses, done).any(1)] = np.nan
     errors = np.array([[trial.stderr.get(name, 0.0) for name in problem.quantities] for trial in done])
     found = find_contradictions(problem, points, losses, errors, unit_gradients(problem, done), ever=True)
     return [each.message for each in found if each.proven]

@@ -1,39 +1,48 @@
-"""Recognizing penalty values: numbers such as 1e10 by which a simulator says that it has failed.
+"""Recognizing penalty values: numbers such as 1e10 or −9999 by which a simulator says that it has failed.
 
-A penalty lies past a gap that dwarfs the range of all other values of its output and fidelity. But so does
-the top of a narrow peak. So the value must also look made up: see `_look_made_up`.
+A value that makes its run look good may be one of the `failure_codes`. One that makes it look bad must lie
+past a gap that dwarfs the range of all other values of its output and fidelity. But so does the top of a
+narrow peak, so it must also look made up: see `_look_made_up`.
 """
 
-import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import listed
+from mfbo_ray.problem.failure_codes import HUGE, LARGE, leading_codes
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.problem.variables import Array
 
 #: How to have every value modelled, for messages.
 REMEDY = "If such values are real, set detect_penalties to false."
 _GAP = 1e4  # In ranges of the real values.
-_LEAST = 999  # The smallest number in use as a penalty.
 _ROUND = 2e-3  # How near to a number of one digit a penalty is, with a violation added or as a row of nines.
+_MOST_REPEATED = 8  # More repeated values than this beyond a gap are steps of the output, and not penalties.
 
 
-def penalty_cells(problem: Problem, levels: Array, losses: Array) -> NDArray[np.bool_]:
-    """Which of `losses` (trials, outputs) are penalties. Objectives are negated so that lower is better."""
+def penalty_cells(
+    problem: Problem, levels: Array, losses: Array, trials: Sequence[Trial] = ()
+) -> NDArray[np.bool_]:
+    """Which of `losses` (trials, outputs) are penalties. Objectives are negated so that lower is better.
+
+    Without the rows' `trials`, each row is taken to be of another design.
+    """
     cells = np.zeros(losses.shape, dtype=bool)
     if not problem.detect_penalties:
         return cells
     scales = 1 if problem.range else len(problem.fidelities)
-    for level, (output, name) in itertools.product(range(scales), enumerate(problem.quantities)):
-        column, cheap = losses[:, output], level < scales - 1
-        own = column[~np.isnan(column) & (levels.clip(0, scales - 1) == level)]
-        for side in _poor_sides(problem, name, cheap):
-            if len(found := side * _penalties(np.sort(side * own), cheap)):
-                cells[:, output] |= np.isin(column, found)  # A level with few results learns from the others.
+    for output, name in enumerate(problem.quantities):
+        if name in problem.formulas.formulas and problem.is_composite(name):
+            continue  # A formula makes nothing up.
+        column = _Column(problem, name, losses, trials)
+        for level in range(scales):
+            own = column.values[~np.isnan(column.values) & (levels.clip(0, scales - 1) == level)]
+            if found := column.made_up(own, cheap=level < scales - 1):
+                # A level with few results learns from the others.
+                cells[:, output] |= np.isin(column.values, found)
     return cells
 
 
@@ -41,7 +50,7 @@ def set_aside(problem: Problem, trials: Sequence[Trial]) -> dict[int, str]:
     """For each of the trials that holds a penalty value, by its id, the reason in words."""
     done = [trial for trial in trials if trial.status == "done"]
     levels = np.array([problem.level(trial.fidelity) for trial in done])
-    return reasons_of(problem, done, penalty_cells(problem, levels, losses_of(problem, done)))
+    return reasons_of(problem, done, penalty_cells(problem, levels, losses_of(problem, done), done))
 
 
 def reasons_of(problem: Problem, trials: Sequence[Trial], cells: NDArray[np.bool_]) -> dict[int, str]:
@@ -69,40 +78,77 @@ def losses_of(problem: Problem, trials: Sequence[Trial]) -> Array:
     return np.reshape(numbers, (len(trials), len(names))) * [problem.sign(name) for name in names]
 
 
-def _poor_sides(problem: Problem, name: str, cheap: bool) -> set[float]:
-    """Where a penalty may lie in an output's column: 1 for above the real values, −1 for below."""
-    if name in problem.formulas.formulas and problem.is_composite(name):
-        return set()  # A formula makes nothing up.
-    sides = set() if name in problem.outputs else {1.0, -1.0}
-    if name in problem.objectives:
-        sides = {1.0, -1.0} if cheap else {1.0}  # A cheap model may have the opposite sign.
-    if limit := problem.constraints.get(name):
-        ends = [(-1, limit.min), (1, limit.max)]
-        sides |= {side * problem.sign(name) for side, end in ends if end is not None}
-    return sides
+class _Column:
+    """One of the problem's `quantities` in all trials, with the sign that the simulator gave it."""
+
+    def __init__(self, problem: Problem, name: str, losses: Array, trials: Sequence[Trial]) -> None:
+        self._problem, self._name, self._losses, self._trials = problem, name, losses, trials
+        self.values = problem.sign(name) * losses[:, problem.quantities.index(name)]
+
+    def made_up(self, values: Array, cheap: bool) -> list[float]:
+        """The codes and the penalties among the `values` of one level."""
+        distinct, counts = np.unique(values, return_counts=True)
+        twice = distinct[counts > 1]
+        limit = self._problem.constraints.get(self._name)
+        expected = [end for end in limit.bounds if np.isfinite(end)] if limit else []
+        found: list[float] = []
+        for side in () if self._name in self._problem.matches else (-1, 1):
+            codes = leading_codes(distinct[::-side], expected, self._is_repeated).tolist()
+            found += [code for code in codes if abs(code) >= LARGE or not self._is_poor(code, side)]
+        real = distinct[~np.isin(distinct, found)]
+        for side in (-1, 1):
+            far = _far_values(real[::side], twice[:0] if cheap else twice, self._is_repeated)
+            if len(far) and self._is_poor(far[0], side):
+                found += far.tolist()
+        return found
+
+    def _is_repeated(self, value: float) -> bool:
+        """Whether more than one design has given the value."""
+        rows = np.flatnonzero(self.values == value)
+        if not self._trials:
+            return len(rows) > 1
+        return any(self._trials[row].x != self._trials[rows[0]].x for row in rows[1:])
+
+    def _is_poor(self, value: float, side: int) -> bool:
+        """Whether a value above (`side` 1) or below (−1) the others spoils an objective or breaks a limit.
+
+        It may do so through a formula.
+        """
+        problem, rows = self._problem, self.values == value
+        for name, losses in zip(problem.outputs, self._losses.T, strict=False):
+            own, others = losses[rows & ~np.isnan(losses)], losses[~rows & ~np.isnan(losses)]
+            if self._name not in (name, *problem.formulas.operands(name)) or not len(own):
+                continue
+            if name in problem.constraints and not problem.constraints[name].allows(
+                problem.sign(name) * own[0]
+            ):
+                return True
+            if name == self._name and name in problem.objectives:
+                if side == problem.sign(name):
+                    return True
+            elif name in problem.objectives and len(others) and own[0] > np.median(others):
+                return True
+        return False
 
 
-def _penalties(ordered: Array, cheap: bool) -> Array:
-    """The penalties at the top of the sorted values."""
+def _far_values(ordered: Array, twice: Array, repeated: Callable[[float], bool]) -> Array:
+    """The values that look made up beyond a wide gap, at the end of the sorted values."""
     with np.errstate(over="ignore"):
-        span = ordered[:-1] - ordered[:1]
-        gaps = np.flatnonzero((span > 0) & (np.diff(ordered) > _GAP * span))
+        span = np.abs(ordered[:-1] - ordered[:1])
+        gaps = np.flatnonzero((span > 0) & (np.abs(np.diff(ordered)) > _GAP * span))
     for gap in gaps:
         real, beyond = ordered[: gap + 1], ordered[gap + 1 :]
-        if (made_up := _look_made_up(beyond, real, cheap)).any():
-            return beyond[made_up]
+        large = beyond[(np.abs(beyond) >= LARGE) & (np.abs(beyond) / 10 > np.abs(real).max())]
+        if (made_up := _look_made_up(large, twice, repeated)).any():
+            return large[made_up]
     return ordered[:0]
 
 
-def _look_made_up(beyond: Array, real: Array, cheap: bool) -> NDArray[np.bool_]:
-    """Which of the values `beyond` a gap are large and round, such as 9999 or 1e10, or above 1e30.
-
-    At the target, whose poor side is certain, one that is repeated exactly counts too.
-    """
-    size = np.abs(beyond)
-    digits = size / 10 ** np.floor(np.log10(size.clip(1e-300)))
-    made_up = (size >= 1e30) | ((size >= _LEAST) & (np.abs(digits / digits.round().clip(1) - 1) < _ROUND))
-    if not cheap:
-        _, places, counts = np.unique(beyond, return_inverse=True, return_counts=True)
-        made_up |= (counts[places] > 1) & (size >= _LEAST)
-    return made_up & (size / 10 > np.abs(real).max())
+def _look_made_up(large: Array, twice: Array, repeated: Callable[[float], bool]) -> NDArray[np.bool_]:
+    """Which of the `large` values are nearly round or above 1e30, or are among `twice` and `repeated`."""
+    size = np.abs(large)
+    digits = size / 10 ** np.floor(np.log10(size))
+    made_up = (size >= HUGE) | (np.abs(digits / digits.round() - 1) < _ROUND)
+    for place in np.flatnonzero(np.isin(large, twice))[:_MOST_REPEATED]:
+        made_up[place] |= repeated(large[place])
+    return made_up

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import bowl, drive, identities, square
 
-from mfbo_ray import Optimizer, Strategy
+from mfbo_ray import Limit, Optimizer, Strategy
+from mfbo_ray.problem.penalties import penalty_cells
 from mfbo_ray.report.summary import as_json, describe
 
 GRID = [{"a": a, "b": b} for a, b in np.random.default_rng(0).random((12, 2))]
@@ -88,3 +89,83 @@ def test_any_monotone_rescaling_of_a_cheap_level_gives_valid_trials_and_loses_no
     assert result.set_aside or {trial.origin for trial in result.trials[8:]} == {"search"}
     # Only a value that nobody could tell from a penalty may go.
     assert all(abs(result.trials[number].value) >= 1e30 for number in result.set_aside)
+
+
+MINIMIZED, MAXIMIZED = square(), square(objectives={"value": "max"})
+STRESS = square(constraints={"stress": Limit(max=300)})
+
+
+def flagged(problem, values):
+    """The values that are taken for penalties, when they are the target's, and of the last output."""
+    losses = np.ones((len(values), len(problem.quantities)))
+    losses[:, -1] = problem.sign(problem.quantities[-1]) * np.asarray(values, dtype=float)
+    cells = penalty_cells(problem, np.ones(len(values)), losses)
+    return sorted(np.asarray(values)[cells[:, -1]].tolist())
+
+
+@pytest.mark.parametrize(
+    ("problem", "low", "high", "codes"),
+    [
+        *((MINIMIZED, 0.02, 0.03, [code] * 2) for code in (-1, -2, -99, -9999, -32768, -1e10, 0)),
+        *((MINIMIZED, 0.02, 0.03, [code]) for code in (-1, -999, -9999, -999.9, -1e6, -1e30, -1.7e308)),
+        (MINIMIZED, 0.02, 0.03, [-9999, -1, -1, 1e10]),
+        (MINIMIZED, 1, 5, [-1, -1]),
+        (MINIMIZED, 2e4, 9e5, [-9999]),
+        (MINIMIZED, -0.05, 0.05, [-1, -1]),
+        (MINIMIZED, -0.03, -0.02, [-1, -1]),
+        (MINIMIZED, -500, -100, [-9999]),
+        (MINIMIZED, -500, -100, [-1e30]),
+        (MAXIMIZED, 0.5, 1.2, [9999]),
+        (MAXIMIZED, 0.5, 1.2, [1e10, 1e10]),
+        (STRESS, 150, 400, [-1]),
+        (STRESS, 5, 400, [-1, -1]),
+        (STRESS, 250, 400, [0, 0]),
+    ],
+)
+def test_a_code_on_the_good_side_is_a_failure(problem, low, high, codes):
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        assert flagged(problem, [*rng.uniform(low, high, rng.integers(8, 60)), *codes]) == sorted(codes)
+
+
+REAL = {
+    "a run-out life": (MAXIMIZED, lambda z: np.where(z > 0.5, 1e7, 300 + 50 * z)),
+    "a negated life": (MINIMIZED, lambda z: -np.minimum(10 ** (5 + 3 * z), 1e7)),
+    "no defects": (MINIMIZED, lambda z: (z + 0.5).clip(0)),
+    "no overshoot": (STRESS, lambda z: 100 * z.clip(0) ** 2),
+    "no violation": (square(constraints={"g": Limit(max=0)}), lambda z: np.where(z > 0, 5 + z, 0)),
+    "a flag": (square(constraints={"g": Limit(max=0)}), np.sign),
+    "full efficiency": (MAXIMIZED, lambda z: np.where(z > 1, 1, 0.9 + z / 100)),
+    "no yield": (MAXIMIZED, lambda z: np.where(z > 1, 0, 0.9 + z / 100)),
+    "a clipped value": (MINIMIZED, lambda z: (z - 0.5).clip(-1)),
+    "a count": (MINIMIZED, lambda z: np.where(z > 0.5, 0, (8 + z).round())),
+    "a score": (MINIMIZED, lambda z: (2 * z).round()),
+    "a deep well": (MINIMIZED, lambda z: 0.025 + z / 1e3 - 9e3 * np.exp(-50 * z**2)),
+    "a well with a floor": (MINIMIZED, lambda z: -np.minimum(3 * np.exp(-30 * z**2), 1)),
+    "an exact optimum": (MINIMIZED, lambda z: np.append(4 + z / 9, 0)),
+}
+
+
+@pytest.mark.parametrize("kind", REAL)
+def test_floors_caps_counts_and_wells_are_results(kind):
+    """A few values may miss the way down to a floor by chance, but many never do."""
+    problem, shape = REAL[kind]
+    for count, most in [(8, 8), (15, 3), (60, 0), (1000, 0)]:
+        samples = [shape(np.random.default_rng(seed).normal(size=count)) for seed in range(100)]
+        assert sum(bool(flagged(problem, values)) for values in samples) <= most
+
+
+def test_one_design_that_ran_twice_repeats_no_code():
+    optimizer = holding([4.1, 4.3, 4.2, 4.6, 4.4, 0.0], "high", noisy=True)
+    optimizer.add(GRID[5], "high", 0.0)
+    assert not optimizer.result().set_aside
+    optimizer.add(GRID[6], "high", 0.0)
+    assert list(optimizer.result().set_aside) == [5, 6, 7]
+
+
+@pytest.mark.parametrize("fidelity", ["low", "high"])
+@pytest.mark.parametrize(("formula", "aside"), [("life / 1e6", []), ("1e3 / life", [3, 4])])
+def test_a_far_value_in_a_formula_is_a_penalty_only_where_it_does_harm(formula, aside, fidelity):
+    lives = [{"value": 0.1 * i + 0.05, "life": life} for i, life in enumerate([210, 340, 520, 1e7, 1e7])]
+    optimizer = holding(lives, fidelity, derived={"margin": formula}, constraints={"margin": Limit(min=1)})
+    assert list(optimizer.result().set_aside) == aside
