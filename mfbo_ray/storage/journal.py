@@ -16,7 +16,7 @@ from typing import Any
 from pydantic_core import from_json
 
 from mfbo_ray.problem.errors import CampaignError
-from mfbo_ray.storage.locks import hold
+from mfbo_ray.storage.locks import check_leases, hold
 
 logger = logging.getLogger(__name__)
 
@@ -55,11 +55,16 @@ def _decode_line(line: bytes) -> Event | None:
         return json.loads(body + b"}")
 
 
+def _is_cut_short(line: bytes) -> bool:
+    """Whether a broken line lacks its end, or has the zeros that a crash leaves for blocks not yet stored."""
+    return b"\0" in line or not (line.endswith(b"\n") or _LINE_WITH_CRC.fullmatch(line.strip()))
+
+
 class JournalReader:
     """A reader of the journal that gives each event once, also while the journal grows.
 
-    A broken last line is a write that was cut short. Nothing has acted on it, so it is passed over.
-    A broken line before others is damage: it is refused, unless we only `salvage` what is intact.
+    A last line that was never written in full is passed over, as nothing has acted on it.
+    Any other broken line is damage: it is refused, unless we only `salvage` what is intact.
     A session of a later format, and a line that requires an unknown feature, are always refused.
     """
 
@@ -86,11 +91,10 @@ class JournalReader:
                         f"release cannot read. Upgrade mfbo-ray."
                     )
                 if entry is None and line.strip():
-                    if not line.endswith(b"\n") or not file.read(4096).strip(b"\0 \r\n"):
-                        if line.endswith((b"\n", b"\r")):  # Whole, so perhaps no write that was cut short.
-                            logger.warning("The last line of %s is damaged, and is left out.", self.path)
+                    last = not line.endswith(b"\n") or not file.read(4096).strip(b"\0 \r\n")
+                    if last and _is_cut_short(line):
                         return
-                    self._damaged()
+                    self._damaged(last)
                     file.seek(self.offset + len(line))
                 self.start, self.offset, self._last = self.offset, self.offset + len(line), line
                 self._lines += line.endswith(b"\n")
@@ -123,10 +127,12 @@ class JournalReader:
                 f"Upgrade mfbo-ray."
             )
 
-    def _damaged(self) -> None:
+    def _damaged(self, last: bool) -> None:
         where = f"line {self._lines + 1} of {self.path} is damaged"
         if not self._salvage or not self.offset:
             rescue = f", or start a new campaign from its intact results with --data {self.path.parent}"
+            if last:
+                rescue = ", or delete that line, which is the last, to go on without what it recorded"
             raise CampaignError(
                 f"{where}: it does not match its checksum. Nothing was changed. Restore the file from a "
                 f"backup{rescue if self.offset else ''}."
@@ -139,6 +145,7 @@ class JournalWriter:
 
     def __init__(self, directory: Path, after: JournalReader | None = None) -> None:
         self.path = directory / JOURNAL
+        self._directory = directory.resolve()
         with contextlib.ExitStack() as undo, self._explained():
             # A killed campaign's coordinator lingers until Ray notices that its owner is gone.
             undo.enter_context(hold(directory, "journal", timeout=60))
@@ -147,6 +154,7 @@ class JournalWriter:
             for _ in reader.read():
                 pass
             self._size = reader.offset
+            check_leases(directory)
             self._drop_torn_end()
             with contextlib.suppress(OSError):  # Not every file system syncs folders, and Windows opens none.
                 undo.callback(os.close, folder := os.open(directory, os.O_RDONLY))
@@ -156,6 +164,7 @@ class JournalWriter:
     def append(self, events: Iterable[Event]) -> None:
         """Append the events. All of them are on disk when this returns, or else none is."""
         if data := b"".join(map(_encode_line, events)):
+            check_leases(self._directory)
             self._write(data)
 
     def _write(self, data: bytes) -> None:

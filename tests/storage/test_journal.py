@@ -71,9 +71,22 @@ def test_damage_in_the_middle_is_refused_by_line_and_the_rest_can_be_carried_ove
     assert "is left out" in caplog.text
 
 
-def test_a_whole_last_line_that_is_damaged_is_left_out_with_a_warning(whole, tmp_path, caplog):
-    assert load(holding(tmp_path, whole[:-3] + b"x}\n")).stop_reason is None
-    assert "The last line" in caplog.text
+@pytest.mark.parametrize("end", [b"\n", b"\r\n\r\n", b""])
+def test_a_damaged_result_in_the_last_line_is_not_dropped(whole, tmp_path, end):
+    *earlier, last = whole[: whole.index(b"\n", whole.rindex(b'"status":"done"'))].splitlines(keepends=True)
+    damaged = b"".join(earlier) + last.replace(b'"a":0.', b'"a":1.') + end
+    holding(tmp_path, damaged)
+    for opening in (load, JournalWriter):
+        with pytest.raises(CampaignError, match=f"line {len(earlier) + 1} of .* damaged.* delete that line"):
+            opening(tmp_path)
+    assert (tmp_path / "journal.jsonl").read_bytes() == damaged
+
+
+def test_a_last_line_of_which_a_crash_stored_only_the_end_is_set_aside(whole, tmp_path):
+    torn = b"\0" * 40 + whole[-30:]
+    with JournalWriter(holding(tmp_path, whole + torn)):
+        assert (tmp_path / "journal.jsonl").read_bytes() == whole
+    assert (tmp_path / "journal.torn").read_bytes().startswith(torn)
 
 
 def test_lost_lines_are_noticed(whole, tmp_path):
