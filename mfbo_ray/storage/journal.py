@@ -22,7 +22,9 @@ logger = logging.getLogger(__name__)
 
 FORMAT = 2
 #: The features that this release can read, of those that a line may list in `requires`.
-FEATURES: frozenset[str] = frozenset({"candidates", "derived", "joint", "match", "params", "steering"})
+FEATURES: frozenset[str] = frozenset(
+    {"candidates", "derived", "joint", "match", "params", "ratings", "steering"}
+)
 JOURNAL = "journal.jsonl"
 
 Event = dict[str, Any]
