@@ -1,0 +1,1 @@
+"""Tables in text: where one begins and ends, and which cell stands under a title."""
