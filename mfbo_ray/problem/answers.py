@@ -1,5 +1,6 @@
 """From a simulator's answer to a finished trial: its derived values, gaps to matches, and gradient."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -23,7 +24,10 @@ def read_answer_of(problem: Problem, answer: object, fidelity: Name) -> dict[str
     required = (
         formulas.required(by_name(answer, formulas.simulated)) if formulas.reducing else formulas.simulated
     )
-    return read_outputs(answer, required, cheap, problem.objectives, formulas.lists)
+    own = itertools.chain(
+        formulas.simulated, problem.space.variables, problem.space.labels, formulas.params(fidelity)
+    )
+    return read_outputs(answer, required, cheap, problem.objectives, formulas.lists, own)
 
 
 def completed(

@@ -4,20 +4,22 @@ import contextlib
 import math
 import numbers
 import reprlib
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass
 from decimal import Decimal
 from functools import lru_cache
 from types import SimpleNamespace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from mfbo_ray.problem.fidelities import Name
+from mfbo_ray.problem.parsing import Names
 from mfbo_ray.problem.space import Design
+from mfbo_ray.problem.statuses import Status as Status
+from mfbo_ray.problem.statuses import reader_for, verdict_of
 from mfbo_ray.problem.variables import Array
 
-Status = Literal["running", "done", "failed", "cancelled", "discarded"]
 #: The statuses of a trial that does not run again.
 ENDED = ("done", "failed", "discarded")
 
@@ -107,6 +109,7 @@ def read_outputs(
     cheap: bool = False,
     objectives: Container[str] | None = None,
     lists: Container[str] = (),
+    own: Iterable[str] = (),
 ) -> dict[str, Any]:
     """The outputs in a simulator's answer. A bare number or list fills the first of `required`.
 
@@ -116,10 +119,14 @@ def read_outputs(
 
     A boolean is refused for `objectives`, by default the first of `required`. Elsewhere it stays a boolean,
     so that what a worker has read can be read again.
+
+    An answer that says that its run failed is refused. `required`, and the user's `own` further names, such
+    as those of variables that the answer may echo, say nothing of that.
     """
     if answer is None:
         raise BadAnswer(f"the simulator returned None, not a value for {required[0]!r}")
     given = by_name(answer, required)
+    _check_status(given, required, own)
     outputs: dict[str, Any] = {}
     offered = [name for name in required if given.get(name) is not None]
     for name in offered if cheap and offered else required:
@@ -158,6 +165,21 @@ def read_outputs(
         if name not in outputs and (finite := _finite(value, name in lists)) is not None:
             outputs[str(name)] = finite
     return outputs
+
+
+def _check_status(given: Mapping[Any, Any], required: Iterable[str], own: Iterable[str]) -> None:
+    titles = [name for name in given if isinstance(name, str) and reader_for(name)]
+    if not titles:
+        return
+    taken = Names([*required, *own])
+    verdict = verdict_of((title, scalar(given[title])) for title in titles if not taken.matches(title))
+    if verdict.status == "unknown":
+        raise BadAnswer(
+            f"the answer's {verdict.words}, which is not known to mean success. If it does, write done. "
+            f"If it says nothing of how the run ended, give it another name"
+        )
+    if verdict.status not in ("done", "code", "nothing"):
+        raise BadAnswer(f"the answer says that it is no result: {verdict.words}")
 
 
 def by_name(answer: object, names: Sequence[str]) -> dict[Any, Any]:

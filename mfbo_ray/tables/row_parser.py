@@ -15,19 +15,18 @@ from mfbo_ray.problem.errors import InputError, listed, unknown, whole
 from mfbo_ray.problem.fidelities import Name
 from mfbo_ray.problem.parsing import Names, parse_boolean, parse_json, plain
 from mfbo_ray.problem.space import Design, Space
-from mfbo_ray.problem.trial import GRADIENT, Status
+from mfbo_ray.problem.statuses import Status, status_of, verdict_of
+from mfbo_ray.problem.trial import GRADIENT
 from mfbo_ray.problem.trial_table import gradient_title
 from mfbo_ray.tables.cell_reader import CellReader, Cells, Unusable
 from mfbo_ray.tables.cells import is_blank, is_list, is_number
 from mfbo_ray.tables.columns import COST, ERROR, ID, SECONDS, STATUS, STDERR, Columns
 from mfbo_ray.tables.rounding import CandidateFinder, balanced
-from mfbo_ray.tables.statuses import status_of
 from mfbo_ray.tables.text_formats import RawTable
 
 logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
-_WORST_FIRST: tuple[Status, ...] = ("discarded", "failed", "cancelled", "running", "done")
 
 
 @dataclass(frozen=True)
@@ -69,9 +68,11 @@ class RowParser(CellReader):
         super().__init__(raw_table, columns)
         self._simulated = self.problem.formulas.simulated
         self._further = self._further_outputs() if {ID, STATUS} <= set(self.positions) else {}
-        #: The readers of the user's own status columns, by position.
-        self.statuses = columns.find_statuses(raw_table.header)
-        self._unknown: dict[str, None] = {}
+        #: The positions of the user's own status columns.
+        self.statuses = [
+            p for p in columns.find_statuses(raw_table.header) if p not in self.positions.values()
+        ]
+        self._first_code: str | None = None
         self._gradients = self._gradient_columns()
 
     def require_an_output(self) -> None:
@@ -93,12 +94,6 @@ class RowParser(CellReader):
         if left_out:
             count = f"{len(left_out)} of the table's {len(self._raw_table.rows)} rows"
             logger.warning("Left out %s: %s.", count, listed(left_out))
-        if self._unknown:
-            logger.warning(
-                "A status that is not known is passed over, and its rows count by their outputs alone: %s. "
-                "Write done or failed there, or rename the column if it says nothing of that.",
-                listed(list(self._unknown), 8),
-            )
 
     def result(self, cells: Cells) -> Row:
         """Parse a row as a run that has ended, with its whole design."""
@@ -168,14 +163,22 @@ class RowParser(CellReader):
             if (status := status_of(cell := str(cells[self.positions[STATUS]]))) is None:
                 raise unknown(STATUS, cell, ["done", "failed", "running", "cancelled"])
             return status, status
-        said: dict[Status | None, str] = {}
-        for position, read in self.statuses.items():
-            if not is_blank(cells[position]):
-                status, words = read(str(cells[position])), self._quote(cells, position)
-                said.setdefault(status, words)
-                if status is None:
-                    self._unknown[words] = None
-        return next(((status, said[status]) for status in _WORST_FIRST if status in said), (None, ""))
+        header = self._raw_table.header
+        verdict = verdict_of((header[position], cells[position]) for position in self.statuses)
+        if verdict.status == "nothing":
+            return None, ""
+        if verdict.status == "code":
+            self._first_code = self._first_code or verdict.words
+            if verdict.words == self._first_code:
+                return None, ""
+            doubt = f"{verdict.words}, and above, {self._first_code}. Programs differ on which is a success"
+        elif verdict.status == "unknown":
+            doubt = f"{verdict.words}, which is not known to mean success or failure"
+        else:
+            return verdict.status, verdict.words
+        raise InputError(
+            f"{doubt}. Write done or failed there, or rename the column if it means something else."
+        )
 
     def outcome(self, cells: Cells) -> tuple[dict[str, Any], str | None]:
         """The row's outputs, or else why its run failed, if its status or an output's cell says that it did.

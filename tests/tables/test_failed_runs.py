@@ -54,12 +54,6 @@ def test_the_worst_status_holds_unless_trial_status_is_given():
     assert second(**{"status": "failed", "trial.status": "done"}) == {"mass": 0, "ok": 1}
 
 
-@pytest.mark.parametrize("word", ["baseline", 0, "infeasible", "converged: no"])
-def test_an_unknown_status_is_named_and_changes_nothing(word, caplog):
-    assert second(status=word) == {"mass": 0, "ok": 1}
-    assert f"count by their outputs alone: status is '{word}'" in caplog.text
-
-
 def test_a_variable_or_output_named_status_is_the_user_s_own(caplog):
     variable = Problem({"status": Categorical(["failed", "new"])}, constraints={"converged": Limit(min=1)})
     [row] = read_data([{"Status": "failed", "value": 3, "converged": "FALSE"}], variable)
