@@ -60,7 +60,7 @@ def last_settings(campaign: Campaign, arguments: dict[str, Any]) -> dict[str, An
     Otherwise the URI is left unset, to be matched to the environment's.
     """
     uri = arguments.get("tracking_uri")
-    same = isinstance(uri, str) and redact(uri) == campaign.settings["tracking_uri"]
+    same = isinstance(uri, str) and redact(uri) == redact(campaign.settings["tracking_uri"] or "")
     known = {name: value for name, value in campaign.settings.items() if name in SETTING_NAMES}
     if later := [
         name for name, value in campaign.settings.items() if name not in known and value is not None

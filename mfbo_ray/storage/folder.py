@@ -223,7 +223,8 @@ def _locked(directory: Path) -> Iterator[None]:
 def with_store(settings: Settings, earlier: Campaign | None) -> Settings:
     """Fill in the MLflow store and experiment: as given, or else the campaign's, or the environment's."""
     recorded = earlier.settings if earlier else {}
-    experiment = settings.experiment or recorded.get("experiment") or os.environ.get("MLFLOW_EXPERIMENT_NAME")
+    usual = recorded.get("experiment") if earlier else os.environ.get("MLFLOW_EXPERIMENT_NAME")
+    experiment = settings.experiment or usual
     store = choose_store(settings.tracking_uri, recorded.get("tracking_uri"))
     return replace(settings, tracking_uri=store, experiment=experiment or None)
 
@@ -278,6 +279,7 @@ def begin(
             if edits := _edits(old, problem) if old else []:
                 state |= {"edits": edits, "requires": [*state.get("requires", []), "steering"]}
                 logger.warning("The problem has been edited, and keeps its results. %s", " ".join(edits))
+            state["directory"] = str(directory.resolve())
             session = event("session", format=FORMAT, campaign=name, version=version("mfbo-ray"), **state)
             events.insert(0, session)
         # After the rows, so that an import which a kill has cut short is completed by the next session.

@@ -36,6 +36,7 @@ from mfbo_ray.simulators.base import Simulator
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign, trial_event
 from mfbo_ray.storage.journal import event
+from mfbo_ray.storage.locks import check_leases
 from mfbo_ray.storage.settings import Settings
 from mfbo_ray.storage.stop_requests import StopRequests
 from mfbo_ray.tables.row_parser import Row
@@ -213,6 +214,7 @@ class Session:
         """Pass on notes and requests to stop until the call ends. False if it would not stop when told."""
         told, deadline = 0, math.inf
         while time.monotonic() < deadline:
+            check_leases(campaign.directory)
             over = ray.wait([call], timeout=_TICK)[0]
             for entry in campaign.refresh():
                 if entry["event"] == "note":
