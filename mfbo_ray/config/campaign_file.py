@@ -1,24 +1,25 @@
 """Campaign files: a problem, its commands and its settings, in TOML."""
 
 import difflib
-import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-import simpleeval
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from mfbo_ray.config.import_path import import_object
 from mfbo_ray.config.problem_section import ProblemKeys, parse_each
-from mfbo_ray.config.strategy_specs import lowercase_keywords, warn_of_quotes
+from mfbo_ray.config.strategy_specs import lowercase_keywords
 from mfbo_ray.config.toml import blaming_quotes, read_toml
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, located, unknown
+from mfbo_ray.problem.expressions import CONSTANTS, evaluate
 from mfbo_ray.problem.fidelities import RANGE, Fidelity, FidelityRange, family
+from mfbo_ray.problem.formula import Formula
+from mfbo_ray.problem.formula_types import check_value
 from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.parsing import expanded, keyword, respelled, with_keys
 from mfbo_ray.problem.variables import parse_variable
@@ -37,7 +38,6 @@ _BYTES = {
     "gi": 2**30,
     "ti": 2**40,
 }
-_FUNCTIONS = {"min": min, "max": max, "abs": abs, "sqrt": math.sqrt, "log": math.log, "exp": math.exp}
 
 
 class _Solver(BaseModel):
@@ -101,7 +101,6 @@ def _settings(file: _File, here: Path) -> dict[str, Any]:
     settings |= {key: keyword(settings[key]) for key in ("wait", "keep", "child_runs") if key in settings}
     with located("strategy"):
         settings["strategy"] = lowercase_keywords(file.strategy)
-    warn_of_quotes(file.strategy, "strategy")
     for key, name in (("directory", file.directory), ("data", file.data)):
         if name and os.path.lexists(here / name):
             settings[key] = here / name
@@ -166,14 +165,22 @@ def _range(level: _Level, here: Path) -> FidelityRange:
         ]:
             if not isinstance(keys.get(key), kind):
                 raise InputError(f"{key} must be given, as in {key} = {example}.")
-        formula = keys["cost"]
-
-        def cost(setting: dict[str, float]) -> float:
-            return simpleeval.simple_eval(formula.replace("^", "**"), names=setting, functions=_FUNCTIONS)
-
-        keys["cost"] = import_object(formula, here) if ":" in formula else cost
         keys["knobs"] = parse_each("knobs", keys["knobs"], parse_variable)
+        text = keys["cost"]
+        with located("cost"):
+            keys["cost"] = import_object(text, here) if ":" in text else _cost(Formula(text), keys["knobs"])
         return FidelityRange(**keys)
+
+
+def _cost(formula: Formula, knobs: Collection[str]) -> Callable[[dict[str, Any]], float]:
+    formula.check_syntax()
+    formula.check_names(knobs)
+    check_value(formula, {})
+
+    def cost(setting: dict[str, Any]) -> float:
+        return evaluate(formula.tree, CONSTANTS | setting)[0]
+
+    return cost
 
 
 def _arguments(level: _Level) -> dict[str, Any]:

@@ -1,16 +1,13 @@
 """Named strategies, as the command line and a TOML file spell them."""
 
-import logging
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
-from mfbo_ray.config.toml import quoted, read_toml
-from mfbo_ray.problem.errors import InputError, located, quotes_hint
+from mfbo_ray.config.toml import read_toml
+from mfbo_ray.problem.errors import InputError, located
 from mfbo_ray.problem.parsing import keyword, plain, respelled
-
-logger = logging.getLogger(__name__)
 
 _EXAMPLE = "acquisition=thompson,fidelity=target"
 # Commas between brackets belong to a list or a table.
@@ -30,14 +27,7 @@ def read_strategies(spellings: list[str]) -> dict[str, dict[str, Any]]:
                 raise InputError(f"two strategies are called {label!r}. Label one, as in mine:{_EXAMPLE}.")
             with located(f"strategy {label!r}"):
                 tables[label] = lowercase_keywords(table)
-            warn_of_quotes(table, label if spelling.lower().endswith(".toml") else "strategy")
     return tables
-
-
-def warn_of_quotes(table: dict[str, Any], where: str) -> None:
-    """Warn of options in quotes. A part may take any text for true, and checks the rest only with torch."""
-    for key, text in quoted(table, where):
-        logger.warning("%s is %r.%s", key, text, quotes_hint(text))
 
 
 def lowercase_keywords(table: dict[str, Any]) -> dict[str, Any]:

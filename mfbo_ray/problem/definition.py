@@ -16,12 +16,14 @@ from mfbo_ray.problem.equalities import TOLERANCE
 from mfbo_ray.problem.errors import InputError, boolean, check_mapping, check_name, located, positive, unknown
 from mfbo_ray.problem.fidelities import Fidelity, FidelityRange, Name
 from mfbo_ray.problem.formula import Formula
+from mfbo_ray.problem.formula_types import check_condition
 from mfbo_ray.problem.known_constraints import (
     Linear,
     Rule,
     checked_rule,
     equalities_of,
     excess_of,
+    listed_rules,
     pins_of,
     rules_of,
 )
@@ -73,6 +75,8 @@ class Problem:
         description: A line about the problem, which `mfbo-ray list` shows. It is empty by default.
         budget: The suggested budget, in the units of the fidelities' costs. `optimize`, `compare` and the
             command line use it when given none. By default there is none.
+        recorded: Whether it is read from a campaign's journal, which must open even if a formula holds a
+            misspelt choice. The default is False.
     """
 
     variables: Mapping[str, Variable]
@@ -91,6 +95,7 @@ class Problem:
     name: str = field(default="campaign", kw_only=True)
     description: str = field(default="", kw_only=True)
     budget: float | None = field(default=None, kw_only=True)
+    recorded: bool = field(default=False, kw_only=True, repr=False, compare=False)
     #: What `load_problem` was given for it. A changed copy has none.
     loaded_from: str | None = field(default=None, init=False, repr=False, compare=False)
 
@@ -123,6 +128,8 @@ class Problem:
         if self.evaluate is not None and not callable(self.evaluate):
             raise InputError(f"evaluate must be a function of (x, fidelity), not {self.evaluate!r}.")
         _ = self.formulas, self.rules, self.space  # Making them checks them.
+        if not self.recorded:
+            self._check_types()
         if self.sources:
             validation.check_certain(self._space_of(self.variables), self.sources, self.matches)
         if self.derived or any(fidelity.params for fidelity in self.fidelities):
@@ -130,6 +137,18 @@ class Problem:
             object.__setattr__(self, "evaluate", bind(self.formulas))
         if self.budget is not None:
             positive("budget", self.budget)
+
+    def _check_types(self) -> None:
+        """Refuse a formula that compares what can never be equal, or computes with a text."""
+        names = self.formulas.check_types(self._inputs)
+        for number, rule in enumerate(listed_rules(self.known)):
+            if isinstance(rule, str):
+                with located(f"known[{number}]"):
+                    check_condition(Formula(rule), names)
+        for name, variable in self.variables.items():
+            if variable.when is not None:
+                with located(f"variable {name!r}: when"):
+                    check_condition(Formula(variable.when), names)
 
     @cached_property
     def space(self) -> Space:

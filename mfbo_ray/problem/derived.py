@@ -13,6 +13,7 @@ from mfbo_ray.problem.errors import InputError, located
 from mfbo_ray.problem.expressions import CONSTANTS, FUNCTIONS, REDUCTIONS, evaluate
 from mfbo_ray.problem.fidelities import Fidelity, Name
 from mfbo_ray.problem.formula import Formula, in_order, names_in
+from mfbo_ray.problem.formula_types import Values, any_number, check_value, values_of
 from mfbo_ray.problem.validation import check_column
 from mfbo_ray.problem.variables import Variable
 
@@ -62,9 +63,6 @@ class Formulas:
         #: The outputs that may be lists.
         self.lists = [n for n in _union(map(self.sources, [*matched, *reduced])) if n not in numbers]
         self._check(inputs, fidelities, judged, matched)
-        for name, formula in self.formulas.items():
-            with located(f"derived {name!r}"):
-                formula.check_texts(inputs)
 
     def sources(self, name: str) -> list[str]:
         """The simulator's outputs on which a name rests."""
@@ -113,8 +111,19 @@ class Formulas:
         """The text of each `exact` formula in the simulator's inputs alone, at one fidelity."""
         texts = {name: repr(value) for name, value in self.params(fidelity).items()}
         for name in self.exact:
-            texts[name] = self.formulas[name].with_names(texts).text
+            with located(f"derived {name!r}"):
+                texts[name] = self.formulas[name].with_names(texts).text
         return {name: texts[name] for name in self.exact}
+
+    def check_types(self, inputs: Mapping[str, Variable]) -> dict[str, Values]:
+        """Check what each formula compares, and give the values that it and each name in it may have."""
+        names = values_of(inputs)
+        for params in self._params.values():
+            names |= {name: names.get(name, frozenset()) | any_number([v]) for name, v in params.items()}
+        for name, formula in self.formulas.items():
+            with located(f"derived {name!r}"):
+                names[name] = check_value(formula, names)
+        return names
 
     def steps(self, name: str) -> dict[str, Formula]:
         """The formulas that lead from the inputs and the operands to a name, in order."""
@@ -171,7 +180,7 @@ class Formulas:
         try:
             with contextlib.suppress(ArithmeticError, ValueError):
                 return _value(formula, dict.fromkeys(formula.names, 1.0) | dict(known))
-        except (TypeError, RecursionError) as error:
+        except TypeError as error:
             raise InputError(f"{formula.text!r:.300} cannot be worked out: {error}.") from None
         return 1.0
 

@@ -5,7 +5,7 @@ import math
 import numbers
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 
 class InputError(ValueError):
@@ -56,9 +56,10 @@ def boolean(field: str, value: object) -> None:
 
 def finite(field: str, value: object) -> float:
     """`value` as a float, if it is a finite number."""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
-        return float(value)
-    raise InputError(f"{field} must be a finite number, not {value!r}.{quotes_hint(value)}")
+    with suppress(OverflowError):  # An integer may be too large for a float.
+        if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
+            return float(value)
+    raise InputError(f"{field} must be a finite number, not {value!r:.200}.{quotes_hint(value)}")
 
 
 def positive(field: str, value: object, *, or_zero: bool = False) -> float:

@@ -4,8 +4,11 @@ import ast
 import itertools
 import math
 import operator
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
+
+from mfbo_ray.problem.input_limits import LONGEST_TEXT
 
 #: The relative error that any float is taken to have: some tens of roundings.
 ROUNDING = 1e-14
@@ -102,6 +105,8 @@ def _given(value: Any) -> _Rounded:
 
 
 def _arithmetic(op: type, left: _Rounded, right: _Rounded) -> _Rounded:
+    if isinstance(left[0], str) or isinstance(right[0], str):
+        return _joined(op, left[0], right[0]), 0
     error = left[1] + right[1]
     if error and op in (ast.Add, ast.Sub):
         value = OPERATORS[op](left[0], right[0])
@@ -115,12 +120,22 @@ def _arithmetic(op: type, left: _Rounded, right: _Rounded) -> _Rounded:
     return _apply(OPERATORS[op], left, right)
 
 
+def _joined(op: type, left: Any, right: Any) -> str:
+    if op is not ast.Add:
+        raise TypeError("a text is no number")
+    if len(text := left + right) > LONGEST_TEXT:
+        raise TypeError(f"it makes a text of more than {LONGEST_TEXT:,} characters")
+    return text
+
+
 def _apply(function: Callable[..., Any], *arguments: _Rounded) -> _Rounded:
     """A function's value, with the errors of its arguments carried through by finite differences."""
     values = [value for value, _ in arguments]
     result, error = _given(function(*values))
     if isinstance(result, complex):
         raise ValueError("not a real number")
+    if isinstance(result, int) and abs(result) > sys.float_info.max:
+        raise OverflowError("it is too large")
     if not isinstance(result, float):
         return result, 0
     for i, (value, shift) in enumerate(arguments):

@@ -1,24 +1,22 @@
 """Formulas as users write them. They are parsed and walked as data, and never run as code."""
 
 import ast
-import copy
-import itertools
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from mfbo_ray.problem.errors import InputError, unknown
+from mfbo_ray.problem.errors import InputError, located, unknown
 from mfbo_ray.problem.expressions import CONSTANTS, FUNCTIONS, REDUCTIONS, normal_form, violation
-from mfbo_ray.problem.variables import Variable
+from mfbo_ray.problem.formula_parsing import check_size, parse
 
 _SYNTAX = (
     *(ast.BoolOp, ast.BinOp, ast.UnaryOp, ast.Compare, ast.IfExp, ast.Call, ast.Name, ast.Constant),
     *(ast.boolop, ast.unaryop, ast.Load, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq),
     *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow),
 )
-_LONGEST = 20_000  # Characters of a formula with others written into it. Each level may double it.
+_LONGEST = 20_000  # Characters of the formulas that are written into another. Each level may double it.
 
 
 def names_in(tree: ast.AST) -> list[str]:
@@ -44,12 +42,11 @@ class Formula:
 
     @cached_property
     def tree(self) -> ast.expr:
-        try:
-            return ast.parse(self.text.strip().replace("^", "**"), mode="eval").body
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
-            raise InputError(
-                f"{self.text!r:.300} is no formula. Write one like 'a + 2 * b <= 3' or 'lift / drag'."
-            ) from None
+        return parse(self.text)
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        """A copy parses the text again, since a deep tree cannot be pickled."""
+        return Formula, (self.text,)
 
     @property
     def spelled(self) -> str:
@@ -87,7 +84,9 @@ class Formula:
         except (ArithmeticError, ValueError):
             return False
         except TypeError as error:
-            raise InputError(f"the formula {self.text!r} cannot be worked out at {x}: {error}.") from None
+            raise InputError(
+                f"the formula {self.text!r:.300} cannot be worked out at {x}: {error}."
+            ) from None
 
     def holds(self, x: Mapping[str, Any]) -> bool:
         """Whether the condition is defined and true."""
@@ -101,19 +100,26 @@ class Formula:
                 return ast.Call(node.func, list(map(self.visit, node.args)), node.keywords)
 
             def visit_Name(self, node: ast.Name) -> ast.AST:
-                return Formula(texts[node.id]).tree if node.id in texts else node
+                return trees.get(node.id, node)
 
         if texts.keys().isdisjoint(self.names):
             return self
-        if len(text := ast.unparse(Replace().visit(copy.deepcopy(self.tree)))) > _LONGEST:
-            raise InputError(f"{self.text!r} is too long with the formulas that it names. Simplify them.")
-        return Formula(text)
+        named = [node.id for node in ast.walk(self.tree) if isinstance(node, ast.Name) and node.id in texts]
+        if sum(len(texts[name]) for name in named) > _LONGEST:
+            raise InputError(
+                f"{self.text!r:.300} is too long with the formulas that it names. Simplify them."
+            )
+        trees = {name: parse(texts[name]) for name in set(named)}
+        tree = Replace().visit(parse(self.text))
+        with located("with the formulas that it names"):
+            check_size(tree, self.text)
+        return Formula(ast.unparse(tree))
 
     def check_syntax(self, functions: Collection[str] = FUNCTIONS, fix: str = "Use a function.") -> None:
         for node in ast.walk(self.tree):
             if not isinstance(node, _SYNTAX):
                 raise InputError(
-                    f"{self.text!r} holds more than arithmetic, comparisons, and, or, not. {fix}"
+                    f"{self.text!r:.300} holds more than arithmetic, comparisons, and, or, not. {fix}"
                 )
             if (
                 isinstance(node, ast.Call)
@@ -127,33 +133,9 @@ class Formula:
             if name not in variables and name not in CONSTANTS:
                 raise unknown("variable", name, variables)
 
-    def check_choices(self, choices: Mapping[str, Collection[Any]]) -> None:
-        """Refuse a comparison of a variable with a value that is none of its `choices`, as a typo gives."""
-        for node in ast.walk(self.condition):
-            sides = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
-            for name, other in itertools.permutations(sides, 2):
-                own = choices.get(name.id) if isinstance(name, ast.Name) else None
-                if (
-                    own
-                    and isinstance(other, ast.Constant)
-                    and isinstance(other.value, str)
-                    and other.value not in own
-                ):
-                    raise unknown(f"choice of {ast.unparse(name)!r}:", other.value, map(str, own))
-
-    def check_texts(self, variables: Mapping[str, Variable]) -> None:
-        """Refuse <, > and their like on an ordinal variable of texts, which would compare their spelling."""
-        for node in (node for node in ast.walk(self.tree) if isinstance(node, ast.Compare)):
-            if all(isinstance(op, ast.Eq | ast.NotEq) for op in node.ops):
-                continue
-            for name in (side.id for side in [node.left, *node.comparators] if isinstance(side, ast.Name)):
-                if (own := variables.get(name)) and own.ordered and isinstance(own.decode(0), str):
-                    raise InputError(
-                        f"{ast.unparse(node)!r} would compare texts by their spelling. Name the values, as "
-                        f'in "{name} == {own.decode(0)!r} or {name} == {own.decode(1)!r}".'
-                    )
-
     def check_compares(self) -> None:
         tree = self.tree
         if not isinstance(tree, ast.Compare | ast.BoolOp) and type(getattr(tree, "op", None)) is not ast.Not:
-            raise InputError(f"{self.text!r} compares nothing. Write, for example, '{self.text} <= 0'.")
+            raise InputError(
+                f"{self.text!r:.300} compares nothing. Write, for example, '{self.text:.300} <= 0'."
+            )

@@ -7,6 +7,9 @@ MOST_ROWS = 1_000_000
 MOST_COLUMNS = 16_384  # As in a spreadsheet.
 MOST_CELLS = 50_000_000
 MOST_NESTING = 32
+LONGEST_FORMULA = 50_000  # In characters, and in the steps that it takes to work it out.
+DEEPEST_FORMULA = 200
+LONGEST_TEXT = 10_000  # That a formula may make by joining others.
 # Bytes. A workbook counts as it is unpacked.
 LARGEST_TABLE = 512 * 2**20
 LARGEST_ANSWER = 16 * 2**20

@@ -19,6 +19,8 @@ from mfbo_ray.problem.variables import Real, Variable
 #: Of a design, True or a number up to 0 to allow it.
 Rule = Callable[[Design], Any]
 
+_LARGEST = 10**150  # Coefficient of a linear form, so that the ratio of two is still a float.
+
 EQUALITY_FIX = (
     "write a linear one with ==, as in 'a + b == 1'. For any other, remove one of them, work it out from the "
     "others in derived, and keep its bounds as a limit."
@@ -128,6 +130,8 @@ def _inequalities(node: ast.AST, variables: Mapping[str, Variable]) -> list[dict
     if not isinstance(node, ast.Compare) or len(node.ops) > 1:
         return []
     form = _affine(ast.BinOp(node.left, ast.Sub(), node.comparators[0]), variables)
+    if form and any(c and not 1 / _LARGEST < abs(c) < _LARGEST for c in form.values()):
+        return []
     signs: dict[type, list[int]] = {ast.LtE: [1], ast.GtE: [-1], ast.Eq: [1, -1]}
     return [
         {"": Fraction()} | {name: sign * c for name, c in form.items() if c}
@@ -165,14 +169,19 @@ def _affine(node: ast.expr, names: Mapping[str, Variable]) -> dict[str, Fraction
     return None
 
 
+def listed_rules(known: object) -> Sequence[Any]:
+    """A problem's `known`, which may be one rule or None, as a list."""
+    if isinstance(known, Sequence) and not isinstance(known, str):
+        return known
+    return [] if known is None else [known]
+
+
 def rules_of(
     known: object, variables: Mapping[str, Variable], derived: Mapping[str, str]
 ) -> tuple[Rule, ...]:
     """A problem's `known`, checked. Its formulas may name those of `derived`."""
-    listed = isinstance(known, Sequence) and not isinstance(known, str)
-    given: Any = known if listed else [] if known is None else [known]
     rules = []
-    for number, rule in enumerate(given):
+    for number, rule in enumerate(listed_rules(known)):
         if not callable(rule) and not isinstance(rule, str):
             raise InputError(
                 f"known must be a function of the design, a Linear, a formula, or a list of them: {known!r}."
@@ -189,7 +198,6 @@ def checked_rule(rule: Rule | str, variables: Mapping[str, Variable], derived: M
         formula = Formula(rule).with_names(derived)
         formula.check_names([*variables, *derived])
         formula.check_compares()
-        formula.check_texts(variables)
         rule = _as_linear(formula, variables) or formula
     if isinstance(rule, Linear):
         rule.check(variables)

@@ -27,12 +27,6 @@ def conditions_of(variables: Mapping[str, Variable]) -> dict[str, Formula]:
         with located(f"variable {name!r}: when"):
             condition.check_syntax(fix="Write a condition like \"rib == 'box' or rib == 'tube'\".")
             condition.check_names(variables)
-            condition.check_texts(variables)
-            if (alone := variables.get(condition.text.strip())) and isinstance(alone.decode(0), str):
-                raise InputError(f"a text is always true. Compare it, as in \"{condition.text} == '...'\".")
-            condition.check_choices(
-                {n: v.values for n, v in variables.items() if not v.numeric and n in condition.names}
-            )
             condition({n: variables[n].decode(0.5) for n in condition.names if n in variables})
     return {name: conditions[name] for name in in_order({n: c.names for n, c in conditions.items()}, "when")}
 

@@ -109,7 +109,7 @@ def test_none_may_be_a_default():
         (lambda: Problem(RIBS | {"h": Real(1, 9, when="rib == 'Box'")}), "choice of 'rib'.*mean 'box'"),
         (lambda: Problem(RIBS | {"h": Real(1, 9, when="rib > 1")}), "cannot be worked out"),
         (lambda: Problem(RIBS | {"h": Real(1, 9, when="h > 2")}), "circle: h → h"),
-        (lambda: Problem(RIBS | {"h": Real(1, 9, when="rib in ['box']")}), "rib == 'box' or"),
+        (lambda: Problem(RIBS | {"h": Real(1, 9, when="rib.startswith('b')")}), "rib == 'box' or"),
         (lambda: Problem(RIBS, uncertain={"h": Tolerance(0.1)}), "would break the when"),
     ],
 )

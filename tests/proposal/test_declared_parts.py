@@ -132,10 +132,6 @@ def test_record_refuses_a_gap_and_a_second_ending():
         if isinstance(field.default, bool) or field.name == "tempered"
     ],
 )
-def test_a_switch_in_quotes_is_never_taken_for_true_in_silence(kind, name, option, caplog):
-    try:
+def test_a_switch_in_quotes_is_refused(kind, name, option):
+    with pytest.raises(InputError, match="write false without them"):
         Strategy(**{kind: {"name": name, option: "false"}})
-    except InputError as error:
-        assert "write false without them" in str(error)
-    else:
-        assert option == "sceptical" and "write false without them" in caplog.text  # Released programs go on.

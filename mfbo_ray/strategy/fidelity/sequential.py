@@ -1,6 +1,5 @@
 """Rules that choose the fidelity for a design that has been chosen (the review's Algorithms 3 and 5)."""
 
-import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,13 +10,11 @@ from torch import Tensor
 
 from mfbo_ray.acquisition.analytic import scheduled_beta
 from mfbo_ray.acquisition.belief import Belief
-from mfbo_ray.problem.errors import boolean, positive, quotes_hint
+from mfbo_ray.problem.errors import boolean, positive
 from mfbo_ray.proposal.fidelity_screening import proven_share
 from mfbo_ray.proposal.parts import FidelityRule
 from mfbo_ray.surrogates.base import Posterior, at_level
 from mfbo_ray.surrogates.core.cholesky import cholesky
-
-logger = logging.getLogger(__name__)
 
 _WINDOW = 10  # Choices between two changes of BOCA's threshold.
 
@@ -70,8 +67,7 @@ class VarianceRule(FidelityRule):
 
     def __post_init__(self) -> None:
         boolean("explore", self.explore)
-        if isinstance(text := self.sceptical, str):
-            logger.warning("sceptical = %r counts as %s.%s", text, str(bool(text)).lower(), quotes_hint(text))
+        boolean("sceptical", self.sceptical)
 
     @property
     def screens_levels(self) -> bool:
