@@ -20,6 +20,13 @@ def parsed(command):
     return typer.main.get_command(app).commands[name].make_context(name, args).params
 
 
+def manifests(folder):
+    """What `kubectl apply` or `kubectl delete` acts on, if it is given the folder."""
+    return [
+        each for file in (DEPLOY / folder).glob("*.yaml") for each in yaml.safe_load_all(file.read_text())
+    ]
+
+
 def test_the_launcher_file_fits_rays_schema():
     schema = json.loads((ROOT / ray.__path__[0] / "autoscaler/ray-schema.json").read_text())
     config = yaml.safe_load((DEPLOY / "ray-cluster/aws.yaml").read_text())
@@ -32,7 +39,7 @@ def test_the_launcher_file_fits_rays_schema():
 
 
 def test_the_ray_job_keeps_its_campaign_on_the_volume_and_has_a_group_for_each_fidelity():
-    claim, job = yaml.safe_load_all((DEPLOY / "kuberay/rayjob.yaml").read_text())
+    (job,), (claim,) = manifests("kuberay"), manifests("kuberay/volume")
     cluster = job["spec"]["rayClusterSpec"]
     head = cluster["headGroupSpec"]["template"]["spec"]
     assert head["volumes"][0]["persistentVolumeClaim"]["claimName"] == claim["metadata"]["name"]
@@ -44,6 +51,24 @@ def test_the_ray_job_keeps_its_campaign_on_the_volume_and_has_a_group_for_each_f
     for group in cluster["workerGroupSpecs"]:
         (resources,) = shlex.split(group["rayStartParams"]["resources"])
         assert list(json.loads(resources)) == [group["groupName"]]
+
+
+def test_deleting_the_job_or_the_reader_leaves_the_volume():
+    (job,), (reader,), (claim,) = map(manifests, ["kuberay", "kuberay/reader", "kuberay/volume"])
+    assert (job["kind"], reader["kind"], claim["kind"]) == ("RayJob", "Pod", "PersistentVolumeClaim")
+    assert reader["spec"]["volumes"][0]["persistentVolumeClaim"]["claimName"] == claim["metadata"]["name"]
+
+
+def test_compose_starts_no_service_without_its_secret_and_has_none_on_a_command_line():
+    services = yaml.safe_load((DEPLOY / "compose/compose.yaml").read_text())["services"]
+    secrets = {
+        "postgres": "POSTGRES_PASSWORD",
+        "mlflow": "MLFLOW_AUTH_ADMIN_PASSWORD",
+        "head": "RAY_AUTH_TOKEN",
+        "worker": "RAY_AUTH_TOKEN",
+    }
+    for name, service in services.items():
+        assert ":?" in service["environment"][secrets[name]] and "$" not in service.get("command", "")
 
 
 def test_the_image_copies_what_exists_and_compose_publishes_only_on_loopback():

@@ -9,7 +9,7 @@ RUN apt-get update \
 COPY pyproject.toml constraints.txt README.md /src/
 COPY mfbo_ray /src/mfbo_ray
 COPY problems /src/problems
-RUN pip install --no-cache-dir -c /src/constraints.txt /src 'ray[default]' psycopg2-binary
+RUN pip install --no-cache-dir -c /src/constraints.txt /src 'mlflow[auth]' 'ray[default]' psycopg2-binary
 
 RUN useradd --create-home --uid 1000 mfbo && install -d -o mfbo /campaigns /artifacts
 USER mfbo

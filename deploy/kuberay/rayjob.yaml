@@ -1,20 +1,16 @@
 # A campaign as a KubeRay job (KubeRay 1.6 or later), with one group of pods for each fidelity.
 #
-#   kubectl apply -f rayjob.yaml
+#   kubectl apply -f volume/claim.yaml -f rayjob.yaml
 #
 # The image is deploy/compose/Dockerfile with your solver and campaign file in /case. In that file, send
 # each fidelity to its group: resources = { cheap = 1 } and resources = { target = 1 }.
-# Only the head mounts the volume. If the job is retried or applied again, the campaign resumes from it.
-apiVersion: v1
-kind: PersistentVolumeClaim
-metadata:
-  name: mfbo-ray-campaigns
-spec:
-  accessModes: [ReadWriteOnce]
-  resources:
-    requests:
-      storage: 50Gi
----
+#
+# Only the head mounts the volume, from which the campaign resumes if the job is retried. A job that has
+# ended starts nothing when it is applied again. To resume it, or to go on with a larger budget:
+#
+#   kubectl delete rayjob mfbo-ray && kubectl apply -f rayjob.yaml
+#
+# reader/pod.yaml shows how to copy the results out.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
@@ -31,6 +27,7 @@ spec:
           image: &image mfbo-ray:latest
           env: &env
             - { name: RAY_USAGE_STATS_ENABLED, value: "0" }
+            - { name: RAY_enable_metrics_collection, value: "0" } # Their port would ask for no token.
             - { name: RAY_worker_niceness, value: "0" } # Or the coordinator and the trials would run at nice 15.
   rayClusterSpec:
     rayVersion: "2.61.0"

@@ -56,7 +56,7 @@ setup_commands:
 # These machines are the cluster's alone, so `ray stop` can end nobody else's work.
 head_start_ray_commands:
   - ray stop
-  - ray start --head --port 6379 --autoscaling-config ~/ray_bootstrap_config.yaml --disable-usage-stats
+  - RAY_AUTH_MODE=token ray start --head --port 6379 --autoscaling-config ~/ray_bootstrap_config.yaml --disable-usage-stats
 worker_start_ray_commands:
   - ray stop
-  - ray start --address "$RAY_HEAD_IP:6379"
+  - RAY_AUTH_MODE=token ray start --address "$RAY_HEAD_IP:6379"

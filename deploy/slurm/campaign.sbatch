@@ -20,25 +20,32 @@ cpus=${SLURM_CPUS_PER_TASK:-$SLURM_CPUS_ON_NODE}
 mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
 
 # A token for this job alone. It travels in the environment, never in arguments or files.
-# Ray before 2.52 ignores it, and lets in whoever can reach the nodes.
 RAY_AUTH_TOKEN=$(python3 -c 'import secrets; print(secrets.token_hex(32))')
 export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
+# The port for Ray's metrics would ask for no token.
+export RAY_enable_metrics_collection=0
 # Ray would run the coordinator and the trials at nice 15, behind every other process on a node.
 export RAY_worker_niceness=0
 
 # Jobs may share a node, so the port and Ray's folder are this job's own. The folder's path must be short.
 head=${HEAD_ADDRESS:-$(hostname --ip-address | awk '{print $1}')}
 address=$head:$((20000 + SLURM_JOB_ID % 10000))
-temp=/tmp/ray-$SLURM_JOB_ID-${SLURM_RESTART_COUNT:-0}
+temp=$(mktemp -u "/tmp/ray-$SLURM_JOB_ID-XXXXXX")
 node=(--block --num-cpus "$cpus" --min-worker-port 0 --max-worker-port 0 --dashboard-agent-listen-port 0)
-if [[ -n ${SLURM_MEM_PER_NODE:-} ]]; then
-    node+=(--memory $((SLURM_MEM_PER_NODE * 800000)) --object-store-memory 200000000)
+node+=(--object-store-memory 200000000)
+# Ray cannot see the job's limit, and would offer the whole node's memory. A fifth is left for Ray itself.
+megabytes=${SLURM_MEM_PER_NODE:-$((${SLURM_MEM_PER_CPU:-0} * cpus))}
+if ((megabytes > 0)); then
+    node+=(--memory $((megabytes * 800000)))
 fi
 
 # Never `ray stop`: it would also end other jobs' Ray on a shared node. Slurm ends these steps with the job.
-step=(srun --overlap --ntasks-per-node 1 --cpus-per-task "$cpus")
+# Without --export, a job that was submitted with --export=NONE would start Ray with no token.
+step=(srun --overlap --export ALL --ntasks-per-node 1 --cpus-per-task "$cpus")
+# Ray opens the folder of its logs and sockets to all users, so that lies inside a private one.
+"${step[@]}" mkdir -p -m 700 "$temp"
 "${step[@]}" --nodes 1 --ntasks 1 --nodelist "${nodes[0]}" \
-    ray start --head --node-ip-address "$head" --port "${address##*:}" --temp-dir "$temp" \
+    ray start --head --node-ip-address "$head" --port "${address##*:}" --temp-dir "$temp/ray" \
     --include-dashboard=false --disable-usage-stats "${node[@]}" &
 for ((try = 0; try < 120; try++)); do
     (: <"/dev/tcp/$head/${address##*:}") 2>/dev/null && break

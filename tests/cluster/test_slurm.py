@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from support import (
     ROOT,
@@ -40,8 +41,8 @@ SlurmdParameters=config_overrides
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
 KillWait=3
 SelectType=select/cons_tres
-NodeName=one NodeHostname={host} NodeAddr=127.0.0.1 Port=17001 CPUs=4
-NodeName=two NodeHostname={host} NodeAddr=127.0.0.1 Port=17002 CPUs=1
+NodeName=one NodeHostname={host} NodeAddr=127.0.0.1 Port=17001 CPUs=4 RealMemory=8000
+NodeName=two NodeHostname={host} NodeAddr=127.0.0.1 Port=17002 CPUs=1 RealMemory=8000
 PartitionName=all Nodes=one,two Default=YES State=UP
 """
 # Slurm resolves addresses only on a host that has one beside loopback.
@@ -66,9 +67,9 @@ class Slurm:
         options = {"cwd": self.home, "env": self.env, "capture_output": True, "text": True}
         return subprocess.run(list(map(str, inside)), **options).stdout.strip()
 
-    def submit(self, file, nodes, cpus, *flags):
+    def submit(self, file, nodes, cpus, *flags, options=()):
         script = [ROOT / "deploy/slurm/campaign.sbatch", file, self.home / "run", *flags]
-        self.job = self.call("sbatch", "--parsable", "-N", nodes, "-c", cpus, "-t", 60, *script)
+        self.job = self.call("sbatch", "--parsable", "-N", nodes, "-c", cpus, "-t", 60, *options, *script)
 
     def state(self):
         return self.call("scontrol", "show", "job", self.job)
@@ -151,6 +152,43 @@ def test_the_requeue_does_not_wait_for_mlflow_to_catch_up(slurm, store):
     slurm.until(lambda: solver_record(slurm.home, "start"))
     slurm.run_out_of_time()
     assert "are unsynced" in slurm.logs() and load(slurm.home / "run").stop_reason == "interrupted"
+
+
+# What the job's Ray gives a user without the token: each port that serves metrics, then the head's answer.
+OUTSIDER = """
+import contextlib, os, sys, urllib.request, psutil
+
+for socket in psutil.net_connections():
+    if socket.status == "LISTEN" and socket.laddr.port not in (6817, 17001, 17002):  # Those are Slurm's.
+        with contextlib.suppress(Exception):
+            page = urllib.request.urlopen(f"http://10.77.1.1:{socket.laddr.port}/metrics", timeout=2)
+            print("metrics", socket.laddr.port, page.read(40))
+os.environ["RAY_AUTH_MODE"] = "disabled"
+from ray._raylet import GcsClient
+
+try:
+    GcsClient(address=sys.argv[1]).get_all_node_info(timeout=10)
+except Exception as error:
+    print("refused" if "uthentica" in str(error) else error)
+"""
+
+
+def test_ray_knows_the_jobs_memory_and_is_closed_to_other_users(slurm, store):
+    home = slurm.home
+    (home / "hold").touch()
+    # Under a list, as under NONE, `srun` by default passes on none of the script's own variables.
+    only = "--export=" + ",".join(name for name in slurm.env if name.isidentifier())
+    flags = ["--budget", 4, "--tracking-uri", store]
+    slurm.submit(solver_campaign(home), 1, 2, *flags, options=["--mem-per-cpu=1500", only])
+    slurm.until(lambda: solver_record(home, "start"))
+    processes = psutil.Process(slurm.process.pid).children(recursive=True)
+    (raylet,) = [process for process in processes if process.name() == "raylet"]
+    assert re.search(r",memory,(\d+)", " ".join(raylet.cmdline()))[1] == str(2 * 1500 * 800_000)
+    token = raylet.environ()["RAY_AUTH_TOKEN"]
+    assert not [process for process in processes if process.is_running() and token in str(process.cmdline())]
+    temp = Path(re.search(r"--temp_dir=(\S+)", " ".join(raylet.cmdline()))[1])
+    assert temp.parent.stat().st_mode & 0o077 == 0
+    assert slurm.call(sys.executable, "-c", OUTSIDER, f"10.77.1.1:{20000 + int(slurm.job)}") == "refused"
 
 
 # A rank of a real MPI program. It waits for the ranks of the other trial, and they sum their numbers.
