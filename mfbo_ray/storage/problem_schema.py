@@ -102,6 +102,7 @@ def problem_from(table: ProblemSchema) -> Problem:
         uncertain={name: parse_source(source) for name, source in table.get("uncertain", {}).items()},
         robust=parse_robustness(table.get("robust", "mean")),
         name=table["name"],
+        recorded=True,
     )
 
 

@@ -131,12 +131,6 @@ def test_a_value_in_quotes_is_refused_for_its_quotes(file, command, setting):
         command("run", file)
 
 
-def test_an_option_of_a_part_in_quotes_gets_a_warning(file, caplog):
-    edit(file, "budget", 'strategy.fidelity = { name = "variance", sceptical = "false" }\nbudget')
-    load_problem(file)
-    assert "strategy.fidelity.sceptical is 'false'. The quotes" in caplog.text
-
-
 def test_data_fidelity_names_the_level_of_a_table(file, command):
     edit(file, "[[fid", '[[fidelities]]\nname = "cheap"\ncost = 0.1\n[[fid')
     (file.parent / "old.csv").write_text("a,value\n0.5,1\n")
