@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import ctypes
 import os
 import signal
 import sys
@@ -17,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.trial import BadAnswer
 from mfbo_ray.simulators.base import Run
+from mfbo_ray.simulators.clock import Stopwatch
 from mfbo_ray.simulators.process import STDERR, STDOUT
 
 
@@ -57,12 +59,18 @@ def _threads(run: Run) -> Iterator[None]:
                 os.environ[name] = value
 
 
+@lru_cache(maxsize=1)
+def _c_library() -> ctypes.CDLL:
+    return ctypes.CDLL(None)
+
+
 @contextlib.contextmanager
 def _output_to(folder: Path) -> Iterator[None]:
     def flush() -> None:
         for stream in (sys.stdout, sys.stderr):
             with contextlib.suppress(OSError, ValueError):
                 stream.flush()
+        _c_library().fflush(None)  # What compiled code has printed.
 
     with contextlib.ExitStack() as undo:
         flush()
@@ -93,10 +101,13 @@ def _time_limit(seconds: float | None) -> Iterator[None]:
         return
     # Helpers from earlier trials, such as a licence daemon, stay.
     before = _descendants()
-    expired = False
+    expired, stopwatch = False, Stopwatch()
 
     def expire(*_: object) -> None:
         nonlocal expired
+        if (left := seconds - stopwatch.seconds) > 0:  # The timer ran on while the process was suspended.
+            signal.setitimer(signal.ITIMER_REAL, left)
+            return
         expired = True
         # First, since the function may kill its child on the way out, and orphan the grandchildren.
         for child in _descendants() - before:

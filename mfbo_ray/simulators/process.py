@@ -24,6 +24,8 @@ class Exit:
 
     code: int
     timed_out: bool
+    #: How long it ran, without the time for which it was suspended.
+    seconds: float = 0
 
 
 class Process:
@@ -62,8 +64,9 @@ class Process:
             raise BadAnswer(f"cannot start {args[0]!r}: {answer['error']}")
         self.pid: int = answer["pid"]
 
-    def running(self) -> bool:
-        return not self._answers.closed and not select.select([self._answers], [], [], 0)[0]
+    def running(self, after: float = 0) -> bool:
+        """Whether it still runs after so many seconds. If it ends before, the answer comes at once."""
+        return not self._answers.closed and not select.select([self._answers], [], [], after)[0]
 
     def wait(self) -> Exit:
         if answer := self._answers.readline():

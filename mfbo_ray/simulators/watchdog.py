@@ -2,7 +2,7 @@
 
 A script, run without site packages. It reads a line of JSON from standard input, which the owner
 then holds open: its end is the sign that the owner is gone, however that came about. It answers
-with lines of JSON: the program's process id, then how the program ended.
+with lines of JSON: the program's process id, then how the program ended and how long it ran.
 
 It forks away from its owner, since Ray kills a worker's children along with the worker, which would
 leave their own children running.
@@ -16,6 +16,13 @@ import signal
 import sys
 import time
 
+if __package__:
+    from mfbo_ray.simulators import clock
+else:
+    sys.path.append(os.path.dirname(__file__))  # noqa: PTH120
+    import clock  # type: ignore[import-not-found, no-redef]
+
+_TICK = 0.1  # Seconds between looks at the clock, which may have stood still.
 _GRACE = 1.0  # Seconds between SIGTERM and SIGKILL, in which an MPI launcher can end its remote ranks.
 _SET_CHILD_SUBREAPER = 36
 
@@ -31,28 +38,28 @@ def _descendants() -> list[int]:
     return found[1:]
 
 
-def _reap(codes: dict[int, int]) -> bool:
-    """Note the exit codes of children that have ended, and return whether any are left."""
+def _reap(statuses: dict[int, int]) -> bool:
+    """Note the status of each child that has ended, stopped or gone on, and return whether any are left."""
     try:
-        while (ended := os.waitpid(-1, os.WNOHANG))[0]:
-            codes[ended[0]] = os.waitstatus_to_exitcode(ended[1])
+        while (changed := os.waitpid(-1, os.WNOHANG | os.WUNTRACED | os.WCONTINUED))[0]:
+            statuses[changed[0]] = changed[1]
     except ChildProcessError:
         return False
     return True
 
 
-def _end_all(leader: int, codes: dict[int, int]) -> None:
+def _end_all(leader: int) -> None:
     def send(number: int) -> None:
         for pid in _descendants() or [-leader]:
             with contextlib.suppress(OSError):
                 os.kill(pid, number)
 
-    if _reap(codes) or sys.platform != "linux":
+    if _reap({}) or sys.platform != "linux":
         send(signal.SIGTERM)
-    asked = time.monotonic()
+    asked = clock.Stopwatch()
     # A process stuck in the kernel outlasts even SIGKILL, and must not hold the trial for ever.
-    while _reap(codes) and (waited := time.monotonic() - asked) < 30 * _GRACE:
-        if waited > _GRACE:
+    while _reap({}) and asked.seconds < 30 * _GRACE:
+        if asked.seconds > _GRACE:
             send(signal.SIGKILL)
         time.sleep(0.01)
 
@@ -62,11 +69,46 @@ def _say(**message: object) -> None:
         os.write(1, json.dumps(message).encode() + b"\n")
 
 
-def main() -> None:
-    job = json.loads(sys.stdin.buffer.readline())
+def _leave_owner() -> None:
+    """Get out of reach of what is sent to the owner's process group, or from its terminal.
+
+    Without a terminal, as in a batch job, stay in the session: PBS suspends and counts a job by that.
+    """
     if os.fork():
         os._exit(0)
-    os.setsid()
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY | os.O_NONBLOCK))
+    except OSError:
+        os.setpgid(0, 0)
+    else:
+        os.setsid()
+
+
+def _watch(pid: int, timeout: float | None, signals: int) -> tuple[int, bool, float]:
+    """Wait for a reason to end the tree. Return the exit code, whether time is up, and the seconds run."""
+    statuses: dict[int, int] = {}
+    stopwatch, seconds, stopped = clock.Stopwatch(), 0.0, False
+    while True:
+        ready = select.select([0, signals], [], [], timeout and _TICK)[0]
+        if stopped:  # A scheduler's SIGTSTP stops the program, and may not stop us.
+            stopwatch.set(seconds)
+        seconds = stopwatch.seconds
+        # A program that we end has no answer, even if it exits with 0 on the signal.
+        if 0 in ready or (ready and set(os.read(signals, 4096)) != {signal.SIGCHLD}):
+            return -signal.SIGTERM, False, seconds
+        _reap(statuses)
+        if pid in statuses:
+            status = statuses.pop(pid)
+            stopped = os.WIFSTOPPED(status)
+            if not stopped and not os.WIFCONTINUED(status):
+                return os.waitstatus_to_exitcode(status), False, seconds
+        if timeout and seconds >= timeout:
+            return -signal.SIGTERM, True, seconds
+
+
+def main() -> None:
+    job = json.loads(sys.stdin.buffer.readline())
+    _leave_owner()
     if sys.platform == "linux":  # Orphans then come to us, even those that start a session of their own.
         import ctypes
 
@@ -92,19 +134,9 @@ def main() -> None:
         _say(error=str(error))
         return
     _say(pid=pid)
-    deadline = None if job["timeout"] is None else time.monotonic() + job["timeout"]
-    codes: dict[int, int] = {}
-    timed_out = False
-    while pid not in codes:
-        ready = select.select([0, signals], [], [], deadline and max(deadline - time.monotonic(), 0))[0]
-        timed_out = not ready
-        if timed_out or 0 in ready or set(os.read(signals, 4096)) != {signal.SIGCHLD}:
-            break
-        _reap(codes)
-    finished = pid in codes
-    _end_all(pid, codes)
-    # A program that we ended has no answer, even if it exits with 0 on the signal.
-    _say(code=codes[pid] if finished else -signal.SIGTERM, timed_out=timed_out)
+    code, timed_out, seconds = _watch(pid, job["timeout"], signals)
+    _end_all(pid)
+    _say(code=code, timed_out=timed_out, seconds=seconds)
 
 
 if __name__ == "__main__":

@@ -29,6 +29,7 @@ from mfbo_ray.runtime.ray_backend.task_table import Task, TaskTable
 from mfbo_ray.runtime.ray_backend.trial_files import TrialFiles, reason_of
 from mfbo_ray.runtime.starts import StartFolders
 from mfbo_ray.runtime.trial_queue import CUTOFF
+from mfbo_ray.simulators import clock
 from mfbo_ray.simulators.attempt import Outcome
 from mfbo_ray.storage.locations import Location, LocationFile
 
@@ -66,7 +67,7 @@ class TaskOwner:
         self._workers = workers
         self._embedded = embedded
         self._available = available
-        self._overtime = _PROGRAM_OVERTIME if programs else _FUNCTION_OVERTIME
+        self._programs = programs
         self._nodes = Nodes(self._fidelities, available)
         self._notes = self._nodes.refresh()
         self._fatal: str | None = None
@@ -126,7 +127,7 @@ class TaskOwner:
             self._apart.add(node)
         if task := self._table.tasks.get(key):
             self._table.begin(task, node)
-            task.location = Location(host, task.started, folder)
+            task.location = Location(host, time.time(), folder)
             if folder and task.fidelity.checkpoints:
                 self._files.checkpoints[task.trials[0].id] = node
 
@@ -318,7 +319,7 @@ class TaskOwner:
         table = self._table
         last_death = max(self._nodes.dead.values(), default=0)
         for task in list(table.tasks.values()):
-            number, limit, ran = task.trials[0].id, task.fidelity.timeout, time.time() - task.started
+            number, limit, ran = task.trials[0].id, task.fidelity.timeout, clock.now() - task.started
             if task.node is None:
                 stale = task.avoids and time.monotonic() > task.submitted + _REPLAN
                 if stale or 0 < task.submitted < last_death:
@@ -328,9 +329,13 @@ class TaskOwner:
             elif task.trials[1:]:
                 if ran > CUTOFF:
                     table.split(task)
-            elif limit and ran > limit + self._overtime:
+            elif limit and self._programs:
+                # The watchdog has not ended it, so it is suspended by itself, or its node hangs.
+                if ran > limit + _PROGRAM_OVERTIME:
+                    table.cut_short(task, Lost(number, "it did not report, long after its time limit"))
+            elif limit and ran > limit + _FUNCTION_OVERTIME:
                 error = f"timed out: the time limit of {limit:g} s was reached, and its worker was ended"
-                overrun = Outcome(trial=number, error=error, seconds=ran, started=task.started)
+                overrun = Outcome(trial=number, error=error, seconds=ran, started=time.time() - ran)
                 table.cut_short(task, overrun)
 
 
@@ -346,7 +351,7 @@ class RayPool:
         self._delivered: list[int] = []
 
     def now(self) -> float:
-        return time.monotonic()
+        return clock.now()
 
     def take_over(self, trials: Sequence[int]) -> set[int]:
         return ray.get(self._task_owner.take_over.remote(trials))

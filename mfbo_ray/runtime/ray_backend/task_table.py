@@ -2,7 +2,6 @@
 
 import asyncio
 import itertools
-import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +13,7 @@ from mfbo_ray.problem.fidelities import Fidelity, family
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.runtime.pool import Lost
 from mfbo_ray.runtime.trial_queue import TrialQueue
+from mfbo_ray.simulators import clock
 from mfbo_ray.simulators.attempt import Outcome
 from mfbo_ray.storage.locations import Location
 
@@ -31,7 +31,7 @@ class Task:
     submitted: float = 0
     avoids: bool = False
     node: str | None = None
-    #: When the time limit of its first trial began.
+    #: When the time limit of its first trial began, by `clock.now`.
     started: float = 0
     location: Location | None = None
     #: Whether its worker is being ended for a trial that the user has abandoned.
@@ -78,7 +78,7 @@ class TaskTable:
         if self.waiting.pop(task.key, None):
             task.node = node
             self.running[node, family(task.fidelity.name)] += 1
-        task.started = time.time()
+        task.started = clock.now()
 
     def set_job(self, task: Task, has_job: bool) -> None:
         task.has_job = has_job
@@ -113,9 +113,10 @@ class TaskTable:
         task.trials = [others.pop(len(done))]
         self._release(others, done)
         if done and task.location:
-            task.started += (done[-1].started or 0) + (done[-1].seconds or 0) - (done[0].started or 0)
-            task.location = replace(task.location, started=task.started)
-        self.queue.learn(task.trials[0], time.time() - task.started)
+            passed = sum(outcome.seconds or 0 for outcome in done)
+            task.started += passed
+            task.location = replace(task.location, started=task.location.started + passed)
+        self.queue.learn(task.trials[0], clock.now() - task.started)
 
     def abandon(self, number: int) -> None:
         """Take a trial out of its task, and end that task's worker."""

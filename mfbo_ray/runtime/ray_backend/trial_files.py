@@ -36,7 +36,8 @@ class TrialFiles:
         return trial_folder(self._job.directory, number)
 
     def saved(self, number: int) -> Outcome | None:
-        return Outcome.saved(self.folder(number))
+        outcome = Outcome.saved(self.folder(number))
+        return outcome if outcome and outcome.trial == number else None  # A solver may copy a whole folder.
 
     def forget(self, numbers: Iterable[int]) -> None:
         for number in numbers:
