@@ -1,7 +1,6 @@
 """One attempt at a trial: from a simulator and a folder to an outcome, whatever the simulator does."""
 
 import contextlib
-import errno
 import json
 import shutil
 import socket
@@ -15,16 +14,21 @@ from typing import Any
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.trial import BadAnswer, read_outputs
-from mfbo_ray.simulators.base import Busy, Run, Simulator, Stopped
+from mfbo_ray.simulators import disk
+from mfbo_ray.simulators.base import Busy, Run, Simulator, StartAnew, Stopped
+from mfbo_ray.simulators.clock import Stopwatch
 from mfbo_ray.simulators.function import call
 from mfbo_ray.simulators.output_parsing import tail
 from mfbo_ray.simulators.process import STDERR, STDOUT
+from mfbo_ray.simulators.start_copy import with_own_start
 
 #: Which trials keep their folders.
 KEEP = ("all", "failed", "none")
 #: Marks a trial's folder that outlasts `keep` because other trials may start from it.
 FOR_STARTS = ".for-starts"
 _SAVED = ".outcome.json"
+#: Marks a folder whose checkpoint the next attempt must not go on from.
+_ANEW = ".start-anew"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,25 +90,31 @@ def attempt(
     `required`, `objectives` and `lists` are as `read_outputs` takes them.
     """
     checkpoints = run.resumes
-    run = replace(run, outputs=required, resumes=checkpoints and run.folder.is_dir())
-    if not run.resumes:
+    resumes = checkpoints and run.folder.is_dir() and not (run.folder / _ANEW).exists()
+    if not resumes:
         _fresh_folder(run.folder, keep)
     outputs, error, signalled, busy = {}, None, False, False
-    started, clock = time.time(), time.perf_counter()
-    try:
-        answer = evaluate.run(run) if isinstance(evaluate, Simulator) else call(evaluate, run)
-        outputs = read_outputs(answer, required, run.cheap, objectives, lists)
-    except (BadAnswer, Stopped) as reason:
-        error, signalled, busy = str(reason), isinstance(reason, Stopped), isinstance(reason, Busy)
-    except (Exception, SystemExit) as raised:
-        if _is_shutdown(raised):
-            raise
-        error = _explain(raised)
-    seconds = time.perf_counter() - clock
+    started, stopwatch = time.time(), Stopwatch()
+    run = replace(run, outputs=required, resumes=resumes, stopwatch=stopwatch)
+    with with_own_start(run, without=(_SAVED, FOR_STARTS)) as run:
+        try:
+            answer = evaluate.run(run) if isinstance(evaluate, Simulator) else call(evaluate, run)
+            outputs = read_outputs(answer, required, run.cheap, objectives, lists, [*run.x, *run.params])
+        except (BadAnswer, Stopped) as reason:
+            error, signalled, busy = str(reason), isinstance(reason, Stopped), isinstance(reason, Busy)
+            if isinstance(reason, StartAnew):
+                (run.folder / _ANEW).touch()
+                error = f"it must start anew, as {error}"
+        except (Exception, SystemExit) as raised:
+            if isinstance(raised, disk.DiskFull) or _is_shutdown(raised):
+                raise
+            error = _explain(raised)
+        seconds = stopwatch.seconds
+        if error is not None:
+            disk.check_room(run.folder)
     if error is not None:
-        if run.folder.exists() and shutil.disk_usage(run.folder).free < 2**16:
-            raise OSError(errno.ENOSPC, "No space left on device", str(run.folder))
         error = _with_log(error, run.folder)
+        signalled = signalled or bool(disk.complaint(error))
     kept = keep == "all" or (keep == "failed" and error is not None) or (checkpoints and signalled)
     if not kept and run.is_start and error is None:
         kept = True

@@ -17,6 +17,7 @@ from mfbo_ray.problem.fidelities import Fidelity, Name, label
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.submit import SCHEDULERS
 from mfbo_ray.problem.trial import Trial
+from mfbo_ray.simulators.clock import Stopwatch
 
 logger = logging.getLogger(__name__)
 
@@ -49,6 +50,10 @@ class Run:
     is_start: bool = False
     #: If it is a batch job, the nodes that share its `cpus`.
     nodes: int | None = None
+    #: The names of its fidelity's params.
+    params: Sequence[str] = ()
+    #: While the simulator runs: what gives the outcome's `seconds`.
+    stopwatch: Stopwatch | None = None
 
     @classmethod
     def of(
@@ -57,7 +62,8 @@ class Run:
         """An attempt at the trial, with the settings of its fidelity."""
         own = cls(trial.x, trial.fidelity, folder, trial.id, fidelity.cpus, fidelity.timeout, moved, cheap)
         nodes = fidelity.batch.nodes if fidelity.batch else None
-        return replace(own, retry_codes=fidelity.retry_codes, resumes=fidelity.checkpoints, nodes=nodes)
+        own = replace(own, retry_codes=fidelity.retry_codes, resumes=fidelity.checkpoints, nodes=nodes)
+        return replace(own, params=list(fidelity.params))
 
     @property
     def threads(self) -> int:
@@ -75,6 +81,10 @@ class Stopped(Exception):
 
 class Busy(Stopped):
     """A program asks to be tried again later, as when a licence server has none left."""
+
+
+class StartAnew(Busy):
+    """A program has gone on from a checkpoint, and its answer may differ from that of a run in one go."""
 
 
 class Simulator(ABC):

@@ -1,14 +1,13 @@
 """An external program as a simulator."""
 
 import contextlib
+import itertools
 import json
 import os
-import re
 import shutil
 import signal
 import sys
-import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
@@ -22,27 +21,22 @@ from mfbo_ray.problem.fidelities import Name, family, knob_columns
 from mfbo_ray.problem.parsing import encoding_of, read_bytes, with_keys
 from mfbo_ray.problem.trial import BadAnswer
 from mfbo_ray.problem.variables import Categorical
-from mfbo_ray.simulators import shell
+from mfbo_ray.simulators import disk, mpi, shell
+from mfbo_ray.simulators.answer_files import LOGS, AnswerFiles
 from mfbo_ray.simulators.arguments import check_program, own_files
 from mfbo_ray.simulators.base import Busy, Run, Simulator, Stopped
+from mfbo_ray.simulators.checkpoints import EarlierOutput, check_patterns
+from mfbo_ray.simulators.clock import Stopwatch
+from mfbo_ray.simulators.formats import Spread, check_format, sample_designs
 from mfbo_ray.simulators.output_parsing import RESULT, read_answer
 from mfbo_ray.simulators.patterns import Pattern
-from mfbo_ray.simulators.placeholders import Unknown, fill, unfilled
+from mfbo_ray.simulators.placeholders import Unknown, fill, formats_in, understood_names, unfilled
 from mfbo_ray.simulators.process import STDERR, STDOUT, Exit, Process
 
 INPUT = "input.json"
-_FROM_OUTSIDE = (1, 2, 9, 15)  # SIGHUP, SIGINT, SIGKILL and SIGTERM. Windows has no names for some.
+#: SIGHUP, SIGINT, SIGKILL, SIGTERM, and SIGXFSZ for a limit on file sizes. Windows has no names for some.
+_FROM_OUTSIDE = (1, 2, 9, 15, 25)
 _SHELL = 128  # A shell or mpirun adds this to the signal that killed its child.
-#: For Open MPI 4 and 5. Ray has placed the trial, so mpirun must take this node's cores and not Slurm's
-#: count, and must not bind the ranks of all trials to the same first cores.
-_OPEN_MPI = {
-    **{f"{version}_MCA_{part}": "^slurm" for version in ("OMPI", "PRTE") for part in ("ras", "plm")},
-    "OMPI_MCA_hwloc_base_binding_policy": "none",
-    "PRTE_MCA_hwloc_default_binding_policy": "none",
-    "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-}
-_LAUNCHERS = re.compile(r"(^|[\s/;&|(])(mpirun|mpiexec|srun)\b")
 
 
 @dataclass(frozen=True)
@@ -102,30 +96,56 @@ class Command(Simulator):
         return replace(self, _formulas=formulas)
 
     def run(self, run: Run) -> Any:
+        patterns = self.patterns()
+        names = {RESULT, *(pattern.file for pattern in patterns.values())}
+        self._prepare(run, names)
+        earlier = EarlierOutput(run.folder, patterns) if run.resumes else None
+        files = AnswerFiles(run.folder, names)
+        self._run_steps(run, files)
+        disk.check_whole([run.folder / name for name in names | {STDOUT}], files.printed(STDERR))
+        unwritten = files.unwritten()
+        for name in names.intersection(unwritten):  # A template has made it, or an earlier attempt.
+            (run.folder / name).rename(run.folder / f"{name}.unchanged")
+        if earlier:
+            return earlier.answer(run, unwritten)
+        return read_answer(run.folder, patterns, run.cheap, run.outputs)
+
+    def _prepare(self, run: Run, answers: Set[str]) -> None:
+        """Put the inputs in the trial's folder, but none of the files that will hold the `answers`."""
         values = self._values(run)
         params = self._params(run) if isinstance(run.fidelity, str) else {}
         inputs = json.dumps({**params, **run.x, "fidelity": run.fidelity}, indent=2)
+        # An earlier attempt's copies are whole if it wrote the input. The solver may have changed them.
+        has_copies = run.resumes and (run.folder / INPUT).exists()
+        old = {RESULT}
         for source, copy in self._copies(Path(values["here"])):
-            if not (run.resumes and (run.folder / copy).exists()):  # The solver may have changed it.
+            if not (has_copies and (run.folder / copy).exists()):
                 (run.folder / copy).parent.mkdir(parents=True, exist_ok=True)
-                (shutil.copytree if source.is_dir() else shutil.copy)(source, run.folder / copy)
-        for name in (
-            [RESULT] if run.resumes else [RESULT, STDOUT, STDERR, *(p.file for p in self.patterns().values())]
-        ):
-            if (run.folder / name).resolve().is_relative_to(run.folder.resolve()):
-                (run.folder / name).unlink(missing_ok=True)  # A copied answer is an old one.
+                if source.is_dir():
+                    shutil.copytree(source, run.folder / copy, dirs_exist_ok=True)
+                else:
+                    shutil.copy(source, run.folder / copy)
+                old |= {name for name in {*answers, *LOGS} if Path(name).is_relative_to(copy)}
+        for name in old:
+            (run.folder / name).unlink(missing_ok=True)
         for name, content in {INPUT: inputs.encode(), **self._decks(values)}.items():
             (run.folder / name).parent.mkdir(parents=True, exist_ok=True)
             (run.folder / name).write_bytes(content)
             if name in self.templates:
                 shutil.copymode(Path(values["here"], self.templates[name]), run.folder / name)
-        began, steps = time.monotonic(), self.arguments(run)
+
+    def _run_steps(self, run: Run, files: AnswerFiles) -> None:
+        stopwatch, steps = run.stopwatch or Stopwatch(), self.arguments(run)
+        began = stopwatch.seconds
         for number, args in enumerate(steps):
-            left = run.timeout and max(run.timeout - (time.monotonic() - began), 1e-3)
+            left = run.timeout and max(run.timeout - (stopwatch.seconds - began), 1e-3)
             stdin = self.stdin if self.stdin and not number else os.devnull
             with Process(args, run.folder, self._environment(run, args), left, stdin) as process:
-                _check_exit(process.wait(), f"step {number + 1} ({args[0]})" if steps[1:] else args[0], run)
-        return read_answer(run.folder, self.patterns(), run.cheap, run.outputs)
+                before = stopwatch.seconds
+                end = disk.wait_with_room(process, run.folder)
+            stopwatch.set(before + end.seconds)  # Of this process and the program, only one may be suspended.
+            program = f"step {number + 1} ({args[0]})" if steps[1:] else args[0]
+            _check_exit(end, program, run, end.code and mpi.rank_kill(args, end.code, files.printed(STDOUT)))
 
     def arguments(self, run: Run) -> list[list[str]]:
         """Each step's program and arguments, filled for the run."""
@@ -164,18 +184,43 @@ class Command(Simulator):
             )
             path = environment["PATH"] if local and not level.submit else None
             check_program(key, str(given[0]), args, here, provided | made, path)
+        self._check_placeholders(problem, run)
+        if level.checkpoints:
+            check_patterns(self.patterns())
+
+    def _check_placeholders(self, problem: Problem, run: Run) -> None:
+        """Refuse braces through which the solver would not get the value that is recorded."""
+        values, texts = self._values(run), self._texts()
+        understood = understood_names("\n".join(text for _, text in texts), values)
+        formats = {}
+        for where, text in texts:
+            if message := unfilled(text, values, understood):
+                raise InputError(f"{where}: {message}")
+            for name, spec in formats_in(text, values, deck=where.startswith("template")):
+                if spec and not name.startswith("trial."):
+                    formats[name, spec] = where
+        if not formats:
+            return
+        settings = itertools.cycle([each.name for each in problem.range or []] or [run.fidelity])
+        samples = [self._values(replace(run, x=x, fidelity=next(settings))) for x in sample_designs(problem)]
+        for (name, spec), where in formats.items():
+            with located(where):
+                check_format(name, spec, Spread.of(problem, name, [sample[name] for sample in samples]))
+
+    def _texts(self) -> list[tuple[str, str]]:
+        """Each text that may hold placeholders, after what a message calls its place."""
+        words = {**self._commands(), "env": list(self.env.values())}
+        texts = [(key, str(word)) for key, each in words.items() for word in each]
+        for source in self.templates.values():
+            raw = read_bytes(Path(self.here, source))
+            texts.append((f"template {source}", raw.decode(encoding_of(raw), "replace")))
+        return texts
 
     def doubts(self, problem: Problem) -> list[str]:
         values = self._values(self._sample_run(problem, problem.target.name))
-        commands = {key: list(map(str, args)) for key, args in self._commands().items()}
-        texts = {
-            key: "\n".join(map(str, words)) for key, words in [*commands.items(), ("env", self.env.values())]
-        }
-        for source in self.templates.values():
-            raw = read_bytes(Path(self.here, source))
-            texts[f"template {source}"] = raw.decode(encoding_of(raw), "replace")
-        found = [f"{where}: {doubt}" for where, text in texts.items() if (doubt := unfilled(text, values))]
-        return [*filter(None, map(shell.stray_operator, commands.values())), *found]
+        found = [f"{where}: {doubt}" for where, text in self._texts() if (doubt := unfilled(text, values))]
+        commands = [list(map(str, args)) for args in self._commands().values()]
+        return [*filter(None, map(shell.stray_operator, commands)), *found]
 
     def named_files(self, problem: Problem, fidelity: Name) -> dict[str, dict[Path, Path]]:
         here, run = Path(self.here), self._sample_run(problem, fidelity)
@@ -238,10 +283,11 @@ class Command(Simulator):
         path = os.pathsep.join([os.environ.get("PATH", os.defpath), str(Path(sys.executable).parent)])
         inherited = {name: value for name, value in os.environ.items() if name != "RAY_AUTH_TOKEN"}
         # Under a launcher the cores go to ranks, and not to the threads of each.
-        threads = (replace(run, cpus=1) if any(map(_LAUNCHERS.search, args)) else run).thread_variables
+        threads = (replace(run, cpus=1) if mpi.has_launcher(args) else run).thread_variables
         own = {name: fill(str(value), values) for name, value in self.env.items()}
-        mpi = {} if run.nodes else _OPEN_MPI  # A batch job's allocation is the trial's own.
-        return {**mpi, **inherited, "PATH": path, "PWD": str(run.folder), **threads, **own}
+        if not run.nodes:  # A batch job's allocation is the trial's own.
+            inherited = mpi.on_this_node(inherited)
+        return {**inherited, "PATH": path, "PWD": str(run.folder), **threads, **own}
 
     def _copies(self, here: Path) -> list[tuple[Path, Path]]:
         """Each file or folder to copy, with its name in the trial's folder."""
@@ -288,12 +334,14 @@ class Command(Simulator):
         return patterns
 
 
-def _check_exit(end: Exit, program: str, run: Run) -> None:
+def _check_exit(end: Exit, program: str, run: Run, rank_kill: int | None) -> None:
     """Raise the reason for which a program that has ended gave no answer, if there is one."""
     if end.timed_out:
         raise BadAnswer(f"timed out: the time limit of {run.timeout:g} s was reached")
     if end.code in run.retry_codes:
         raise Busy(f"{program} ended with exit code {end.code}, which is among retry_codes")
+    if rank_kill:
+        raise Stopped(f"a rank of {program} was killed by signal {rank_kill} ({signal.strsignal(rank_kill)})")
     if end.code < 0 or end.code - _SHELL in _FROM_OUTSIDE:
         number = -end.code if end.code < 0 else end.code - _SHELL
         reason = f"{program} was killed by signal {number} ({signal.strsignal(number)})"

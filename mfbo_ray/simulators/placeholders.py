@@ -5,7 +5,7 @@ Braces around anything that could not be a name are left alone, as solvers' deck
 
 import ast
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,9 +32,6 @@ def fill(text: str, values: Mapping[str, Any], *, deck: bool = False) -> str:
 
     In a command that holds `{{`, every doubled brace gives a single one, as in Python's `format`.
     """
-    names = "|".join([*map(re.escape, sorted(values, key=len, reverse=True)), _NAME])
-    escape = r"\{\{|\}\}" if "{{" in text and not deck else rf"\{{\{{(?:{names})\}}\}}"
-    pattern = rf"(?P<escape>{escape})|(?P<dollar>\$)?\{{(?P<name>{names})(?::(?P<spec>{_SPEC}))?\}}"
 
     def replace(match: re.Match[str]) -> str:
         if escaped := match["escape"]:
@@ -44,7 +41,7 @@ def fill(text: str, values: Mapping[str, Any], *, deck: bool = False) -> str:
             if match["dollar"]:  # A variable of the solver's own.
                 return match[0]
             error = unknown("placeholder", f"{{{name}}}", (f"{{{known}}}" for known in values))
-            formula = f" {_NO_FORMULAS}" * ("-" in name and _is_formula(name, values))
+            formula = f" {_NO_FORMULAS}" * ("-" in name and bool(_values_in(name, values)))
             raise InputError(f"{error}{formula} For literal braces, write {{{{{name}}}}}.")
         if isinstance(value := values[name], Unknown):
             raise InputError(
@@ -54,30 +51,53 @@ def fill(text: str, values: Mapping[str, Any], *, deck: bool = False) -> str:
         try:
             return format(str(value).lower() if isinstance(value, bool) else value, match["spec"] or "")
         except (TypeError, ValueError):
+            better = f"{name}:.9e" if isinstance(value, float) else name
             raise InputError(
-                f"the format in {match[0]} does not suit the value {value!r}. Change it."
+                f"the format in {match[0]} does not suit the value {value!r}. Write {{{better}}}."
             ) from None
 
-    return re.sub(pattern, replace, text)
+    return _placeholders(text, values, deck).sub(replace, text)
 
 
-def unfilled(text: str, values: Mapping[str, Any]) -> str | None:
-    """A warning if braces hold a formula of the values, such as `{root/2}`, which `fill` leaves alone."""
-    left = {
-        match[0]: None
-        for match in _BRACES.finditer(text)
-        if not (match[1] in values and re.fullmatch(rf"|:(?:{_SPEC})", match[2] or ""))
-        and _is_formula(match[1], values)
-    }
+def formats_in(text: str, values: Mapping[str, Any], *, deck: bool = False) -> list[tuple[str, str]]:
+    """The name and the format, which may be empty, of each placeholder that `fill` would replace."""
+    matches = _placeholders(text, values, deck).finditer(text)
+    found = {(match["name"], match["spec"] or ""): None for match in matches if match["name"] in values}
+    return [(name, spec) for name, spec in found if not isinstance(values[name], Unknown)]
+
+
+def _placeholders(text: str, values: Mapping[str, Any], deck: bool) -> re.Pattern[str]:
+    names = "|".join([*map(re.escape, sorted(values, key=len, reverse=True)), _NAME])
+    escape = r"\{\{|\}\}" if "{{" in text and not deck else rf"\{{\{{(?:{names})\}}\}}"
+    return re.compile(rf"(?P<escape>{escape})|(?P<dollar>\$)?\{{(?P<name>{names})(?::(?P<spec>{_SPEC}))?\}}")
+
+
+def unfilled(text: str, values: Mapping[str, Any], understood: Set[str] = frozenset()) -> str | None:
+    """A message if braces hold a formula of the values, such as `{root/2}`, which `fill` leaves alone.
+
+    One with no format, and only of names that the solver has `understood`, is taken for the solver's own.
+    """
+    left: dict[str, None] = {}
+    for match in _BRACES.finditer(text):
+        names = _values_in(match[1], values)
+        is_filled = match[1] in values and re.fullmatch(rf"|:(?:{_SPEC})", match[2] or "")
+        if names and not is_filled and (match[2] or not names <= understood):
+            left[match[0]] = None
     if not left:
         return None
     return f"the solver gets {listed(list(left), 5)} as written, with nothing filled in. {_NO_FORMULAS}"
 
 
-def _is_formula(text: str, values: Mapping[str, Any]) -> bool:
+def understood_names(text: str, values: Mapping[str, Any]) -> set[str]:
+    """The values that a solver may know by name, as after `.param root={root}` in a SPICE deck."""
+    words = set(re.findall(r"\w+", _BRACES.sub(" ", text)))
+    return {name for name, _ in formats_in(text, values, deck=True)} & words
+
+
+def _values_in(formula: str, values: Mapping[str, Any]) -> set[str]:
     try:
-        tree = ast.parse(text.strip(), mode="eval").body
+        tree = ast.parse(formula.strip(), mode="eval").body
     except (SyntaxError, ValueError):
-        return False
+        return set()
     names = {ast.unparse(node) for node in ast.walk(tree) if isinstance(node, ast.Name | ast.Attribute)}
-    return not isinstance(tree, ast.Tuple) and not names.isdisjoint(values)
+    return set() if isinstance(tree, ast.Tuple) else names & values.keys()

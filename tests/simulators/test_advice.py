@@ -40,18 +40,32 @@ def test_an_operator_in_a_list_gets_a_warning_whose_advice_works(args):
     assert advised(doubt)(X, "high") == 0.25 and not advised(doubt).doubts(square())
 
 
+def in_deck_and_command(tmp_path, text):
+    (tmp_path / "deck.in").write_text(text)
+    return Command(["cat"], here=tmp_path, templates={"d": "deck.in"}), Command(["echo", text])
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["{a/2}", "{2 * a + b}", "{ a }", "{sqrt(a):.3f}", "{-a}", "{a} {a/2}", "a = {a/2}", "a = {a}, {a:.3}"],
+)
+def test_a_formula_in_braces_that_the_solver_cannot_know_is_refused(tmp_path, text):
+    for command in in_deck_and_command(tmp_path, text):
+        with pytest.raises(InputError, match="as written, with nothing filled in"):
+            command.check(square(), local=True)
+
+
 @pytest.mark.parametrize(
     ("text", "warned"),
     [
-        *((text, True) for text in ("{a/2}", "{2 * a + b}", "{ a }", "{sqrt(a):.3f}", "{a:.3}", "{-a}")),
+        (".param a={a}\nR1 in out {a/2}", True),
         *(
             (text, False)
             for text in ("{a}/2", "{a:.3e}", "{{a}}", "${a/x/y}", "{c/2}", "{print a}", "{1, 2}")
         ),
     ],
 )
-def test_a_formula_in_braces_gets_a_warning(tmp_path, text, warned):
-    (tmp_path / "deck.in").write_text(text)
-    for command in (Command(["cat"], here=tmp_path, templates={"d": "deck.in"}), Command(["echo", text])):
+def test_braces_that_may_be_the_solvers_own_stay(tmp_path, text, warned):
+    for command in in_deck_and_command(tmp_path, text):
         command.check(square(), local=True)
-        assert [text in doubt for doubt in command.doubts(square())] == [True] * warned
+        assert ["{a/2}" in doubt for doubt in command.doubts(square())] == [True] * warned
