@@ -17,6 +17,7 @@ from mfbo_ray.problem.errors import InputError, boolean, check_mapping, check_na
 from mfbo_ray.problem.fidelities import Fidelity, FidelityRange, Name
 from mfbo_ray.problem.formula import Formula
 from mfbo_ray.problem.formula_types import check_condition
+from mfbo_ray.problem.input_limits import MOST_CHOICES, MOST_LIMITS, check_count
 from mfbo_ray.problem.known_constraints import (
     Linear,
     Rule,
@@ -130,6 +131,9 @@ class Problem:
         _ = self.formulas, self.rules, self.space  # Making them checks them.
         if not self.recorded:
             self._check_types()
+            choices = sum(self.space.categories)
+            check_count("choices", choices, MOST_CHOICES, "Describe them by numbers, or give them an order.")
+            check_count("limits", len(self.constraints), MOST_LIMITS, "Limit the greatest of a list output.")
         if self.sources:
             validation.check_certain(self._space_of(self.variables), self.sources, self.matches)
         if self.derived or any(fidelity.params for fidelity in self.fidelities):

@@ -14,6 +14,7 @@ from mfbo_ray.problem.expressions import CONSTANTS, FUNCTIONS, REDUCTIONS, evalu
 from mfbo_ray.problem.fidelities import Fidelity, Name
 from mfbo_ray.problem.formula import Formula, in_order, names_in
 from mfbo_ray.problem.formula_types import Values, any_number, check_value, values_of
+from mfbo_ray.problem.input_limits import DEEPEST_FORMULA, check_count
 from mfbo_ray.problem.validation import check_column
 from mfbo_ray.problem.variables import Variable
 
@@ -110,8 +111,11 @@ class Formulas:
     def written_out(self, fidelity: Name) -> dict[str, str]:
         """The text of each `exact` formula in the simulator's inputs alone, at one fidelity."""
         texts = {name: repr(value) for name, value in self.params(fidelity).items()}
+        depths: dict[str, int] = {}
         for name in self.exact:
+            depths[name] = 1 + max((depths.get(each, 0) for each in self.formulas[name].names), default=0)
             with located(f"derived {name!r}"):
+                check_count("formulas that name each other", depths[name], DEEPEST_FORMULA, "Merge some.")
                 texts[name] = self.formulas[name].with_names(texts).text
         return {name: texts[name] for name in self.exact}
 

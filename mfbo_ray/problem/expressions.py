@@ -86,6 +86,8 @@ def evaluate(node: ast.expr, names: Mapping[str, Any]) -> _Rounded:
             return _arithmetic(type(op), evaluate(left, names), evaluate(right, names))
         case ast.UnaryOp(op, operand):
             return _apply(OPERATORS[type(op)], evaluate(operand, names))
+        case ast.Call(ast.Name("min" | "max" as name), [_, _, *_] as arguments):
+            return FUNCTIONS[name](evaluate(argument, names) for argument in arguments)
         case ast.Call(ast.Name(name), arguments) if name in FUNCTIONS:
             return _apply(FUNCTIONS[name], *(evaluate(argument, names) for argument in arguments))
         case ast.IfExp(test, body, otherwise):

@@ -3,6 +3,9 @@
 from mfbo_ray.problem.errors import InputError
 
 MOST_VARIABLES = 2_000
+MOST_CHOICES = 10_000  # Of all variables together. Costs are learned with a matrix of their pairs.
+MOST_LIMITS = 5_000
+MOST_REGIONS = 1_000
 MOST_ROWS = 1_000_000
 MOST_COLUMNS = 16_384  # As in a spreadsheet.
 MOST_CELLS = 50_000_000

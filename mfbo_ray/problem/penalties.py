@@ -37,7 +37,7 @@ def penalty_cells(
     for output, name in enumerate(problem.quantities):
         if name in problem.formulas.formulas and problem.is_composite(name):
             continue  # A formula makes nothing up.
-        column = _Column(problem, name, losses, trials)
+        column = _Column(problem, output, losses, trials)
         for level in range(scales):
             own = column.values[~np.isnan(column.values) & (levels.clip(0, scales - 1) == level)]
             if found := column.made_up(own, cheap=level < scales - 1):
@@ -81,9 +81,10 @@ def losses_of(problem: Problem, trials: Sequence[Trial]) -> Array:
 class _Column:
     """One of the problem's `quantities` in all trials, with the sign that the simulator gave it."""
 
-    def __init__(self, problem: Problem, name: str, losses: Array, trials: Sequence[Trial]) -> None:
-        self._problem, self._name, self._losses, self._trials = problem, name, losses, trials
-        self.values = problem.sign(name) * losses[:, problem.quantities.index(name)]
+    def __init__(self, problem: Problem, output: int, losses: Array, trials: Sequence[Trial]) -> None:
+        self._problem, self._losses, self._trials = problem, losses, trials
+        self._name = problem.quantities[output]
+        self.values = problem.sign(self._name) * losses[:, output]
 
     def made_up(self, values: Array, cheap: bool) -> list[float]:
         """The codes and the penalties among the `values` of one level."""

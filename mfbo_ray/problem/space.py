@@ -53,8 +53,9 @@ class Space:
         self.variables = dict(variables)
         self.free = {name: v for name, v in variables.items() if v.size > 1}
         self.dimension = len(self.free)
+        sizes = [v.size for v in self.free.values()]
         #: The number of designs. Conditions may leave fewer.
-        self.size = math.prod(v.size for v in self.free.values())
+        self.size = math.inf if math.inf in sizes else math.prod(sizes)
         #: For each axis, its number of categories; 0 where the values have an order.
         self.categories = [0 if v.ordered else int(v.size) for v in self.free.values()]
         self.ordered = np.array(self.categories) == 0

@@ -130,10 +130,12 @@ def test_a_huge_formula_is_refused_in_a_few_words(place, condition):
     assert len(str(refusal.value)) < 500
 
 
-@pytest.mark.parametrize(("first", "step"), [("n", "{0} * {0}"), ("alloy", "{0} + {0}"), ("a", "-{0}")])
+@pytest.mark.parametrize(
+    ("first", "step"), [("n", "{0} * {0}"), ("alloy", "{0} + {0}"), ("a", "-{0}"), ("a", "{0} + 1")]
+)
 def test_formulas_that_grow_at_each_step_are_refused(first, step):
     derived = {"f0": first} | {f"f{i + 1}": step.format(f"f{i}") for i in range(250)}
-    with pytest.raises(InputError, match=r"derived 'f\d+': .*(too l|more than 10,000)"):
+    with pytest.raises(InputError, match=r"derived 'f\d+': .*(too l|more than 10,000|more than 200)"):
         Problem(VARIABLES, derived=derived)
 
 
@@ -142,6 +144,15 @@ def test_a_number_beyond_floats_is_undefined():
     assert not problem_with("known", "1e300 * 1e300 * a <= 1e-300").allows(X)
     with pytest.raises(InputError, match="high must be a finite number"):
         Integer(0, 10**400)
+
+
+def test_other_huge_input_is_refused_or_works():
+    with pytest.raises(InputError, match="more than 10,000 choices"):
+        Problem({"part": Categorical([f"p{i}" for i in range(10_001)])})
+    with pytest.raises(InputError, match="more than 5,000 limits"):
+        Problem(VARIABLES, constraints={f"g{i}": Limit(max=1) for i in range(5001)})
+    assert Problem({f"n{i}": Integer(0, 9) for i in range(400)} | VARIABLES).space.size == math.inf
+    assert value_of(f"min({', '.join(['n'] * 5000)}, a)") == 0.5
 
 
 def test_the_deepest_formula_can_be_used_and_sent_to_a_worker():

@@ -19,6 +19,7 @@ import numpy as np
 from mfbo_ray.problem import pareto
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, boolean, positive, whole
+from mfbo_ray.problem.input_limits import MOST_REGIONS, check_count
 from mfbo_ray.problem.result import ReferencePoint
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.problem.variables import Array
@@ -61,6 +62,7 @@ class Turbo(Search):
         for key in ("regions", "successes", "failures"):
             if key != "failures" or self.failures is not None:
                 object.__setattr__(self, key, whole(key, getattr(self, key), least=1))
+        check_count("regions", self.regions, MOST_REGIONS, "A few are enough.")
         boolean("transforms", self.transforms)
         lengths = [positive(key, getattr(self, key)) for key in ("min_length", "length", "max_length")]
         if lengths != sorted(lengths):
