@@ -436,6 +436,15 @@ _KINDS: dict[str, tuple[Any, list[str], list[str]]] = {
 }
 
 
+def has_place(variable: Variable, value: Any) -> bool:
+    """Whether a model can place a value on the variable's axis, within its bounds or beyond them."""
+    if not variable.numeric:
+        return variable.holds(value)
+    if not is_number(value) or variable.size == 1:
+        return is_number(value) and variable.holds(value)
+    return value > 0 or not getattr(variable, "log", False)
+
+
 def variable_table(variable: Variable) -> dict[str, Any]:
     """A variable as campaign files and the journal spell it."""
     table: dict[str, Any] = {"choices": list(variable.choices)} if isinstance(variable, Categorical) else {}
