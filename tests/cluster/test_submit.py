@@ -2,12 +2,10 @@
 
 import contextlib
 import os
-import pickle
 import re
 import shutil
 import socket
 import subprocess
-import sys
 import tempfile
 import time
 from dataclasses import replace
@@ -16,6 +14,7 @@ from pathlib import Path
 import pytest
 from cluster import test_slurm
 from cluster.test_slurm import CONFIG, DAEMONS
+from schedulers import Jobs
 from support import (
     CLI,
     actor,
@@ -30,13 +29,8 @@ from support import (
     until,
 )
 
-from mfbo_ray import CampaignError, Command, Fidelity, load, optimize
-from mfbo_ray.problem.trial import Trial
-from mfbo_ray.runtime.batch.jobs import BatchJobs, JobEvents
+from mfbo_ray import CampaignError, Fidelity, load, optimize
 from mfbo_ray.runtime.pool import Lost
-from mfbo_ray.simulators.attempt import trial_folder
-from mfbo_ray.simulators.base import Run
-from mfbo_ray.simulators.batch_attempt import Request
 
 MORE = """
 SelectTypeParameters=CR_CPU
@@ -116,36 +110,9 @@ def slurm(daemons, monkeypatch):
     daemons.call("scancel", "--me")
 
 
-class Jobs(BatchJobs):
-    """Jobs that run a shell's line, in a folder with an awkward name."""
-
-    def __init__(self, home):
-        self.home = home / "it's a run"
-        self.seen = JobEvents()
-        super().__init__(self.home, os.environ)
-
-    def start(self, number, line, submit=(), **settings):
-        fidelity = Fidelity("high", 1, submit=SLURM | dict(submit), **settings)
-        trial = Trial(id=number, x={"a": 0.5}, fidelity="high")
-        run = Run.of(trial, fidelity, trial_folder(self.home, number), {}, cheap=False)
-        request = Request(pickle.dumps(Command(["sh", "-c", line])), ["value"], run, "all", ["value"], [])
-        self.submit(trial, fidelity, request, sys.path)
-
-    def wait_for(self, kind):
-        """What the jobs next tell of this kind. Nothing is reported meanwhile."""
-
-        def look():
-            self.seen = self.update()
-            assert kind == "reports" or not self.seen.reports
-            assert kind == "fatal" or not self.seen.fatal
-            return getattr(self.seen, kind)
-
-        return until(look, 240)
-
-
 @pytest.fixture
 def jobs(slurm, tmp_path):
-    return Jobs(tmp_path)
+    return Jobs(tmp_path, SLURM)
 
 
 def test_a_job_has_its_nodes_for_srun_and_its_setup_and_nothing_of_an_allocation_around_it(
@@ -153,13 +120,36 @@ def test_a_job_has_its_nodes_for_srun_and_its_setup_and_nothing_of_an_allocation
 ):
     for name, value in {"SLURM_JOB_ID": "77", "SLURM_CPUS_PER_TASK": "64", "SQUEUE_NAMES": "other"}.items():
         monkeypatch.setenv(name, value)
-    jobs, submit = Jobs(tmp_path), {"nodes": 2, "setup": ["export SEVEN=7"], "options": ["--comment", "a b"]}
+    jobs, submit = (
+        Jobs(tmp_path, SLURM),
+        {"nodes": 2, "setup": ["export SEVEN=7"], "options": ["--comment", "a b"]},
+    )
     line = (
         "srun printenv SLURMD_NODENAME > ranks; echo {trial.cpus}$SEVEN$OMP_NUM_THREADS$SLURM_CPUS_PER_TASK"
     )
     jobs.start(0, line, submit, cpus=4)
     assert [report.outputs for report in jobs.wait_for("reports")] == [{"value": 471}]
     assert sorted((jobs.home / "trials/00000/ranks").read_text().split()) == ["one", "one", "two", "two"]
+
+
+def test_the_campaign_file_goes_before_the_users_defaults_for_sbatch(slurm, tmp_path, monkeypatch):
+    defaults = {
+        "ACCOUNT": "other",
+        "PARTITION": "short",
+        "TIMELIMIT": "1",
+        "MEM_PER_CPU": "7",
+        "EXPORT": "NONE",
+    }
+    defaults |= {"WAIT": "1", "ARRAY_INX": "1-3", "CLUSTERS": "far", "JOB_NAME": "other", "REQUEUE": "1"}
+    for name, value in defaults.items():
+        monkeypatch.setenv(f"SBATCH_{name}", value)
+    monkeypatch.setenv("SEVEN", "7")
+    jobs, held = Jobs(tmp_path, SLURM), {"options": ["--hold"]}
+    jobs.start(0, "echo $SEVEN", held | {"account": "wing", "queue": "all"}, timeout=300, memory=50 * 2**20)
+    jobs.start(1, "echo $SEVEN", held)
+    assert slurm.queue("%a,%P,%l,%m,%K") == ["other,short,1:00,7M,N/A", "wing,all,10:00,50M,N/A"]
+    slurm.call("scontrol", "release", slurm.queue("%i")[0])
+    assert jobs.wait_for("reports")[0].outputs == {"value": 7}
 
 
 def test_mpirun_spreads_over_the_jobs_nodes(jobs):
@@ -219,7 +209,7 @@ def test_a_scheduler_that_is_down_or_answers_late_loses_no_job_and_gets_none_twi
     with slurm.failing("squeue.before"):
         until(lambda: jobs.update().reports or len(slurm.calls("squeue")) > 5)
     assert jobs.wait_for("unsubmitted") == [2] and len(slurm.queue()) == 2
-    assert [trial.id for trial in Jobs(tmp_path).trials] == [0, 1]
+    assert [trial.id for trial in Jobs(tmp_path, SLURM).trials] == [0, 1]
     (tmp_path / "go").touch()
     reports = jobs.wait_for("reports")
     reports += jobs.wait_for("reports") if len(reports) < 2 else []

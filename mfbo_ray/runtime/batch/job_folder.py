@@ -1,6 +1,7 @@
 """The folder under jobs/ through which a campaign and one batch job reach each other."""
 
 import contextlib
+import itertools
 import json
 import os
 import pickle
@@ -20,7 +21,7 @@ from mfbo_ray.simulators.batch_attempt import REQUEST, STARTED, Request
 from mfbo_ray.simulators.output_parsing import tail
 from mfbo_ray.storage.locations import Location
 
-_JOBS, _RECORD, _LOG = "jobs", "job.json", "job.log"
+_JOBS, _RECORD, _LOG, _ID, _DELAY = "jobs", "job.json", "job.log", "id.txt", "delay.txt"
 _LONGEST_NAME = 15  # PBS lists no more of a job's name.
 
 
@@ -36,6 +37,7 @@ class JobFolder:
     scheduler: str
     poll: float
     checkpoints: bool
+    queue: str | None = None
 
     @classmethod
     def create(
@@ -46,6 +48,7 @@ class JobFolder:
             "scheduler": submit.scheduler,
             "poll": submit.poll,
             "checkpoints": request.run.resumes,
+            "queue": submit.queue,
         }
         folder = cls(path, trial, **facts)
         path.mkdir(parents=True)
@@ -53,9 +56,9 @@ class JobFolder:
             f"import pathlib, sys; sys.path[:] = {[*import_path, str(Path(__file__).parents[3])]!r}; "
             f"from mfbo_ray.simulators.batch_attempt import main; main(pathlib.Path({str(path)!r}))"
         )
-        # With -E, a module that `setup` loads cannot put its own Python's packages in the way.
-        lines = [f"cd {shlex.quote(str(path))} && exec >{_LOG} 2>&1 || exit"]
+        lines = ["#!/bin/bash", f"cd {shlex.quote(str(path))} && exec >{_LOG} 2>&1 || exit"]
         lines += [f"{{ {line}\n}} || exit" for line in submit.setup if line.strip()[:1] not in ("", "#")]
+        # With -E, a module that `setup` loads cannot put its own Python's packages in the way.
         lines.append(shlex.join(["exec", sys.executable, "-E", "-c", program]))
         state = {"id": trial.id, "x": trial.x, "fidelity": trial.fidelity}
         record = json.dumps({"trial": state, **facts})
@@ -73,12 +76,15 @@ class JobFolder:
 
     @classmethod
     def all_in(cls, directory: Path) -> list["JobFolder"]:
+        """The campaign's jobs. In a copy of a campaign, those that have yet to end are the original's."""
         found = []
         for path in sorted(directory.glob(f"{_JOBS}/mfbo*")):
             # Without a whole record, the job was never submitted.
             with contextlib.suppress(FileNotFoundError, NotADirectoryError, ValueError):
                 record = json.loads((path / _RECORD).read_bytes())
-                found.append(cls(path, Trial(**record.pop("trial")), **record))
+                folder = cls(path, Trial(**record.pop("trial")), **record)
+                if not (folder._is_elsewhere() and (folder._origin() / _RECORD).exists()):
+                    found.append(folder)
         return found
 
     @property
@@ -91,7 +97,24 @@ class JobFolder:
 
     @property
     def wanted(self) -> bool:
-        return (self.path / REQUEST).exists()
+        """Whether the job is to go on. It cannot if the campaign's folder has been moved from under it."""
+        return (self.path / REQUEST).exists() and not self._is_elsewhere()
+
+    @property
+    def id(self) -> str | None:
+        """The scheduler's id for the job, if any session has learned it."""
+        return self._read(_ID)
+
+    def note_id(self, job: str) -> None:
+        self._write(_ID, job)
+
+    @property
+    def delay(self) -> str | None:
+        """What the job waited for when the campaign last looked, if it did."""
+        return self._read(_DELAY)
+
+    def note_delay(self, delay: str) -> None:
+        self._write(_DELAY, delay)
 
     def withdraw(self) -> None:
         """Mark the job as one to cancel. If it starts after all, it runs nothing."""
@@ -117,3 +140,28 @@ class JobFolder:
         shutil.rmtree(self.path, ignore_errors=True)
         with contextlib.suppress(OSError):
             self.path.parent.rmdir()
+
+    def _origin(self) -> Path:
+        """Where this folder was made, which is where the script's first command goes."""
+        words = shlex.shlex(self.script.read_text(errors="surrogateescape"), posix=True)
+        words.whitespace_split = True
+        return Path(next(itertools.islice(words, 1, None), self.path))
+
+    def _is_elsewhere(self) -> bool:
+        """Whether the job's outcome is yet to come, and will be written to another folder than this."""
+        with contextlib.suppress(OSError):
+            if self.path.samefile(self._origin()):
+                return False
+        return self.outcome() is None
+
+    def _read(self, name: str) -> str | None:
+        try:
+            return (self.path / name).read_text(encoding="utf-8", errors="replace") or None
+        except OSError:
+            return None
+
+    def _write(self, name: str, text: str) -> None:
+        """The job can be followed without these files, so no campaign stops for them."""
+        if (self._read(name) or "") != text:
+            with contextlib.suppress(OSError):
+                (self.path / name).write_text(text, encoding="utf-8")

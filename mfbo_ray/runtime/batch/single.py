@@ -27,11 +27,14 @@ def run_as_job(problem: Problem, trial: Trial, fidelity: Fidelity, run: Run) -> 
     formulas, jobs = problem.formulas, BatchJobs(run.folder.parent, os.environ)
     evaluate = cloudpickle.dumps(problem.evaluate)
     request = Request(evaluate, formulas.simulated, run, "all", [*problem.objectives], [*formulas.lists])
+    import_path = [str(Path(entry).resolve()) for entry in sys.path]
     try:
-        jobs.submit(trial, fidelity, request, [str(Path(entry).resolve()) for entry in sys.path])
+        jobs.submit(trial, fidelity, request, import_path)
         while not (events := jobs.update()).reports and not events.fatal:
             for note in events.notes:
                 logger.warning("%s", note)
+            if events.unsubmitted:
+                jobs.submit(trial, fidelity, request, import_path)
             time.sleep(_TICK)
         jobs.forget(trial.id)
     finally:
