@@ -53,6 +53,7 @@ def ask(
     """Give the next trials as a table. Run them by hand or by another scheduler: it needs no Ray."""
     from mfbo_ray.tables.ask_tell_sheets import questions
     from mfbo_ray.tables.io import check_writable, write_table
+    from mfbo_ray.tables.saving import saving
 
     if output is not None:
         check_writable(output)
@@ -74,7 +75,10 @@ def ask(
     if json_output:
         print(json.dumps({**as_json(campaign.result()), "asked": list(map(asdict, trials))}), flush=True)
     if output is not None:
-        write_table(*questions(campaign.problem, trials), output)
+        # Another call may have taken the name meanwhile.
+        advice = f"The trials are out: write them to another name with {_listing(home)} -o FILE"
+        with saving(output, lambda old, new: False, advice) as draft:
+            write_table(*questions(campaign.problem, trials), draft)
     elif not json_output:
         print_table(*questions(campaign.problem, trials))
     if trials:
@@ -162,10 +166,13 @@ def _recorded(campaign: Campaign, home: str, flags: dict[str, Any]) -> tuple[Pro
 
 def _why_not(campaign: Campaign, home: Path) -> str:
     if out := sum(trial.status == "running" for trial in campaign.trials.values()):
-        listing = shlex.join(["mfbo-ray", "ask", str(home), "--pending"])
-        return f"it waits for the results of {_trials(out)} ({listing})"
+        return f"it waits for the results of {_trials(out)} ({_listing(home)})"
     reason = str(campaign.stop_reason)
     return STOP_REASONS.get(reason, reason) + ". To go on, raise --budget" * (reason == "budget")
+
+
+def _listing(home: Path) -> str:
+    return shlex.join(["mfbo-ray", "ask", str(home), "--pending"])
 
 
 def _trials(count: int) -> str:

@@ -27,7 +27,8 @@ def init(
     try:
         directory.mkdir(parents=True, exist_ok=True)
         for name in _FILES:
-            (directory / name).write_bytes((_TEMPLATES / name).read_bytes())
+            with (directory / name).open("xb") as new:
+                new.write((_TEMPLATES / name).read_bytes())
     except OSError as error:
         raise InputError(f"cannot write in {directory}: {error.strerror}. Choose another folder.") from None
     steps = [("check", file), ("run", file), ("report", directory / "runs/beam")]

@@ -61,9 +61,11 @@ def export(
     output: Annotated[
         Path | None, Option("--output", "-o", help="A file: .csv, .tsv, .xlsx or .jsonl. Default: print CSV.")
     ] = None,
+    force: Annotated[bool, Option("--force", help="Replace the file, whatever it holds.")] = False,
 ) -> None:
     """Print every trial as CSV, or write them to a file."""
     from mfbo_ray.tables.io import JSON_LINES, write_table
+    from mfbo_ray.tables.saving import Written
 
     nested = output is not None and output.suffix.lower() in JSON_LINES
     header, rows = Campaign.open(directory).result().table(nested)
@@ -71,7 +73,9 @@ def export(
         print_table(header, rows)
     else:
         folder.protect_records(output)
-        write_table(header, rows, output)
+        advice = "Choose another name, or replace it with --force."
+        with Written(directory).saving(output, advice, force) as draft:
+            write_table(header, rows, draft)
 
 
 def list_problems() -> None:

@@ -21,6 +21,7 @@ def report(
     surrogate: Annotated[str | None, Option(help="The model to show. Default: the campaign's.")] = None,
     attach: Annotated[bool, Option(help="Attach it to the campaign's MLflow run.")] = True,
     tracking_uri: opt.TrackingUri = None,
+    force: Annotated[bool, Option("--force", help="Replace the file, whatever it holds.")] = False,
 ) -> None:
     """Write a campaign's report as one HTML file, also while it runs."""
     campaign = Campaign.open(directory)
@@ -31,4 +32,4 @@ def report(
             stack.enter_context(attaching(campaign, store, file))
         from mfbo_ray.report.page import write_report
 
-        print(printable(str(write_report(directory, file, surrogate))), flush=True)
+        print(printable(str(write_report(directory, file, surrogate, force=force))), flush=True)

@@ -7,15 +7,17 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mfbo_ray.problem.errors import finite
+from mfbo_ray.problem.errors import InputError, finite
 from mfbo_ray.problem.formatting import aligned, printable
 from mfbo_ray.report.style import COLOURS, legend, panels, plain, quantity
 from mfbo_ray.storage.comparison import Comparison
 from mfbo_ray.storage.convergence import goal
 from mfbo_ray.tables.io import write_table
+from mfbo_ray.tables.saving import Written
 
 _AXES = {"cost": "cost", "target-runs": "runs of the target", "time": "simulated time (s)"}
 _DASHES = ["-", "--", ":", "-."]
+_OUTPUTS = ("compare.png", "summary.csv", "runs.csv")
 
 
 def plot_comparison(
@@ -83,19 +85,35 @@ def comparison_table(comparison: Comparison) -> str:
     return printable("\n".join(aligned(rows)))
 
 
+def check_outputs(directory: Path) -> None:
+    """Refuse a folder in which `write_comparison` would replace a file that may hold the user's work."""
+    written = Written(directory)
+    files = [directory / name for name in _OUTPUTS if (directory / name).exists()]
+    if len(files) == len(_OUTPUTS) and not written.path.exists():  # Of a release that noted no checksums.
+        return
+    for file in files:
+        if not file.is_file() or not written.is_unedited(file):
+            raise InputError(
+                f"{file} exists, and may hold work of yours. Move it away, and give the same command again: "
+                f"no campaign runs twice."
+            )
+
+
 def write_comparison(
     comparison: Comparison, against: str | Sequence[str] = "cost", optimum: float | None = None
 ) -> list[Path]:
     """Write the plot, the summary and each campaign's figures in the comparison's folder."""
-    picture, summary, runs = (
-        comparison.directory / name for name in ("compare.png", "summary.csv", "runs.csv")
-    )
-    plot_comparison(comparison, against, optimum).savefig(picture, dpi=130)
+    check_outputs(comparison.directory)
+    written = Written(comparison.directory)
+    picture, summary, runs = (comparison.directory / name for name in _OUTPUTS)
+    with written.saving(picture, "", force=True) as draft:
+        plot_comparison(comparison, against, optimum).savefig(draft, dpi=130)
     each = [
         {"strategy": run.label, "seed": run.seed, **run.figures(comparison.reference)}
         for run in comparison.runs
     ]
     for path, rows in ((summary, comparison.summary()), (runs, each)):
         header = list(dict.fromkeys(name for row in rows for name in row))
-        write_table(header, [list(map(row.get, header)) for row in rows], path)
+        with written.saving(path, "", force=True) as draft:
+            write_table(header, [list(map(row.get, header)) for row in rows], draft)
     return [picture, summary, runs]

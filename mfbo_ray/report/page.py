@@ -1,7 +1,7 @@
 """The report: one HTML file that needs no network."""
 
+import hashlib
 import os
-import uuid
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +16,18 @@ from mfbo_ray.report.text_parts import remark_parts, result_parts, time_parts
 from mfbo_ray.report.trial_rows import TrialRows, full_errors
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.tables.saving import saving
 from mfbo_ray.tracking.launcher import REPORT
+
+_SEAL = b"\n<!-- mfbo-ray sha256 "
 
 
 def write_report(
-    source: str | os.PathLike[str] | Result, path: str | os.PathLike[str] | None = None, surrogate: Any = None
+    source: str | os.PathLike[str] | Result,
+    path: str | os.PathLike[str] | None = None,
+    surrogate: Any = None,
+    *,
+    force: bool = False,
 ) -> Path:
     """Write a campaign's report as one HTML file, and return its path.
 
@@ -29,6 +36,7 @@ def write_report(
         path: The file to write. The default is report.html in the campaign's folder, so a `Result` without a
             folder needs one.
         surrogate: The model to show, as in `Strategy`. The default is the campaign's own.
+        force: Whether to replace a file that is not an unedited report. The default is False.
     """
     directory = source.directory if isinstance(source, Result) else source
     if path is None and directory is None:
@@ -46,19 +54,26 @@ def write_report(
     else:
         assert isinstance(source, Result)
         snapshot = Snapshot(source, None, source.stop_reason is None)
-    page = _render(snapshot, surrogate)
-    # Whoever has the old one open, or attaches it to MLflow, never sees half of the new one.
-    staged = file.with_name(f".report-{uuid.uuid4().hex}")
-    try:
-        staged.write_text(page, encoding="utf-8")
-        staged.replace(file)
-    except OSError as error:
-        raise InputError(
-            f"cannot write {file}: {error.strerror}. Choose another path with --output."
-        ) from None
-    finally:
-        staged.unlink(missing_ok=True)
+    page = _render(snapshot, surrogate).encode()
+    usual = directory is not None and file.resolve() == Path(directory, REPORT).resolve()
+    advice = "Choose another name, or replace it with --force (in Python, force=True)."
+    with saving(file, lambda old, new: force or _is_unedited(old, usual), advice) as draft:
+        draft.write_bytes(page + _seal(page))
     return file
+
+
+def _seal(page: bytes) -> bytes:
+    """The last line of a report, which shows whether it has been edited."""
+    return _SEAL + hashlib.sha256(page).hexdigest().encode() + b" -->\n"
+
+
+def _is_unedited(file: Path, usual: bool) -> bool:
+    """Whether the file is a report as it was written. In its `usual` place, one without a seal counts too."""
+    content = file.read_bytes()
+    page, sealed, _ = content.rpartition(_SEAL)
+    if sealed:
+        return content == page + _seal(page)
+    return usual and b"<p>Written by mfbo-ray at " in content
 
 
 def _render(snapshot: Snapshot, surrogate: Any) -> str:

@@ -72,22 +72,22 @@ def check_writable(path: Path) -> None:
 
 
 def write_table(header: Sequence[str], rows: Iterable[Sequence[Any]], path: Path) -> None:
-    """Write a table as xlsx, TSV or JSON lines if the file's name ends so, and otherwise as CSV."""
+    """Write a table as xlsx, TSV or JSON lines if the file's name ends so, and otherwise as CSV.
+
+    The path is written over, so one of the user's goes through `saving`.
+    """
     check_writable(path)
     kind = path.suffix.lower()
-    try:
-        if kind == ".xlsx":
-            from mfbo_ray.tables.excel import write_workbook
+    if kind == ".xlsx":
+        from mfbo_ray.tables.excel import write_workbook
 
-            write_workbook(header, rows, path)
-            return
-        with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
-            if kind in JSON_LINES:
-                file.writelines(json.dumps(dict(zip(header, row, strict=True))) + "\n" for row in rows)
-            else:
-                write_delimited(header, rows, file, "\t" if kind == ".tsv" else ",")
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}. Choose another path.") from None
+        write_workbook(header, rows, path)
+        return
+    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        if kind in JSON_LINES:
+            file.writelines(json.dumps(dict(zip(header, row, strict=True))) + "\n" for row in rows)
+        else:
+            write_delimited(header, rows, file, "\t" if kind == ".tsv" else ",")
 
 
 def _flat(row: Sequence[Any]) -> list[Any]:
