@@ -3,18 +3,18 @@
 import contextlib
 import hashlib
 import json
-import logging
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from mfbo_ray.problem.definition import Problem
-from mfbo_ray.problem.errors import InputError, listed, located
+from mfbo_ray.problem.errors import InputError, located
 from mfbo_ray.problem.fidelities import Name
 from mfbo_ray.problem.parsing import expanded
 from mfbo_ray.problem.result import Result
 from mfbo_ray.storage.campaign_state import Campaign
-from mfbo_ray.storage.folder import LargeTable
+from mfbo_ray.storage.earlier_data import Table
 from mfbo_ray.storage.journal import JOURNAL
 from mfbo_ray.storage.problem_schema import problem_schema
 from mfbo_ray.storage.redaction import redact
@@ -22,11 +22,9 @@ from mfbo_ray.storage.settings import Settings
 from mfbo_ray.tables import text_formats
 from mfbo_ray.tables.columns import Columns
 from mfbo_ray.tables.io import read_file
-from mfbo_ray.tables.row_parser import Row, RowParser, warn_of_failures
+from mfbo_ray.tables.row_parser import Row, RowParser, warn_of_failures, warn_of_misfits
 from mfbo_ray.tables.text_formats import RawTable
 from mfbo_ray.tracking import reader
-
-logger = logging.getLogger(__name__)
 
 _LARGE_BYTES, _LARGE_ROWS = 2**20, 10_000  # A smaller table is quickly read again, and repeats its warnings.
 
@@ -34,10 +32,21 @@ _LARGE_BYTES, _LARGE_ROWS = 2**20, 10_000  # A smaller table is quickly read aga
 def read_new_data(data: Any, problem: Problem, settings: Settings, campaign: Campaign | None) -> list[Row]:
     """`read_data` for a session. A large table that the campaign has taken in is not read again."""
     digest = _digest(data, problem, settings.data_fidelity)
-    if data is None or (campaign and digest in campaign.tables):
+    if data is None:
+        return []
+    if campaign and digest and any(line["digest"] == digest for line in campaign.tables.values()):
         return []
     rows = read_data(data, problem, settings.tracking_uri, fidelity=settings.data_fidelity)
-    return LargeTable(rows, digest) if digest else rows
+    return Table(rows, _path_of(data), digest)
+
+
+def _path_of(data: Any) -> Path | None:
+    """Where the data lie, with the name of any sheet. A pipe, a DataFrame and the like lie nowhere."""
+    if not isinstance(data, str | os.PathLike) or "://" in str(data):
+        return None
+    path = expanded(data)
+    files = (path, Path(str(path).rpartition("#")[0]))
+    return path.resolve() if path.is_dir() or any(file.is_file() for file in files) else None
 
 
 def _digest(data: Any, problem: Problem, fidelity: Name | None) -> str | None:
@@ -63,7 +72,7 @@ def _digest(data: Any, problem: Problem, fidelity: Name | None) -> str | None:
 def read_data(
     data: Any, problem: Problem, store: str | None = None, *, fidelity: Name | None = None
 ) -> list[Row]:
-    """The runs in a table. A row without a value, or out of bounds, is left out with a warning.
+    """The runs in a table. A row without a result is left out, and a result that has no place is refused.
 
     `store` is the MLflow store in which to look for a run that is named by its id alone. `fidelity` is the
     level of the rows that give none: a name, or in a range a setting, as a dict or as text like "cells=32".
@@ -77,19 +86,8 @@ def read_data(
         read = list(rows.each(rows.result))
         warn_of_failures(read)
         if all(row.error is not None for _, row in read):
-            raise InputError(
-                "no row has a result for this problem. Check the bounds and the outputs' columns."
-            )
-    for name in problem.formulas.simulated:
-        rows_without = ((n, row) for n, row in read if row.error is None and name not in row.outputs)
-        if lacking := [
-            f"row {n}" for n, row in rows_without if name in problem.formulas.required(row.outputs)
-        ]:
-            logger.warning(
-                "Cheap runs without %s are kept for their other outputs: %s.", name, listed(lacking)
-            )
-    if others := [f"row {number}" for number, row in read if not problem.space.holds(row.x)]:
-        logger.warning("These are not among the candidates, so only the model uses them: %s.", listed(others))
+            raise InputError("no row has a result for this problem. Check the outputs' columns.")
+    warn_of_misfits(problem, read)
     return [row for _, row in read]
 
 

@@ -68,8 +68,7 @@ def tell(directory: Path, table: Any) -> dict[str, list[int]]:
         raw_table = read_raw_table(table, Columns(campaign.problem))
 
         def make() -> Request:
-            return Request(
-                "tell", {"answers": read_answers(raw_table, campaign), "since": len(campaign.trials)}
-            )
+            answers = read_answers(raw_table, campaign, piped=isinstance(table, str) and table == "-")
+            return Request("tell", {"answers": answers, "since": len(campaign.trials)})
 
         return dict(deliver(campaign, make)["reply"])

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from mfbo_ray.optimizer.results import with_answer, with_cost, with_error
+from mfbo_ray.optimizer.results import with_cost
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.derived import Formulas
 from mfbo_ray.problem.errors import InputError, located
-from mfbo_ray.problem.trial import ENDED, GRADIENT, Trial
+from mfbo_ray.problem.trial import ENDED, Trial
 from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.storage.earlier_data import with_row
 from mfbo_ray.tables.ask_tell_sheets import Answer, ResultSheet
 from mfbo_ray.tables.columns import COST, SECONDS, Columns
 from mfbo_ray.tables.row_parser import Row
@@ -34,9 +35,9 @@ class TellSummary:
         return {kind: [trial.id for trial in trials] for kind, trials in vars(self).items()}
 
 
-def read_answers(raw_table: RawTable, campaign: Campaign) -> list[Any]:
+def read_answers(raw_table: RawTable, campaign: Campaign, piped: bool) -> list[Any]:
     """What the table's rows say of the campaign's trials, as JSON values for `answers_from`."""
-    sheet = ResultSheet(raw_table, Columns(campaign.problem), campaign.trials, campaign.replaced)
+    sheet = ResultSheet(raw_table, Columns(campaign.problem), campaign.trials, campaign.replaced, piped)
     return [
         [number, asdict(answer), None if answer.trial is None else campaign.asked[answer.trial]]
         for number, answer in sheet.read()
@@ -81,10 +82,7 @@ def outcome_of(problem: Problem, trials: Sequence[Trial], answers: list[Told], s
 
 
 def _finished(problem: Problem, trial: Trial, run: Row) -> Trial:
-    trial = with_cost(problem, trial, run.cost, run.seconds)
-    if run.error is not None:
-        return with_error(trial, run.error)
-    return with_answer(problem, trial, {GRADIENT: run.gradient, **run.outputs}, run.stderr)
+    return with_row(problem, with_cost(problem, trial, run.cost, run.seconds), run)
 
 
 def _digits(value: Any) -> list[str]:
@@ -96,13 +94,13 @@ def _check_repeat(trial: Trial, answer: Answer, formulas: Formulas) -> None:
 
     A sheet that is filled in over days is told several times, and what it has said must stand.
     """
-    if trial.status == "discarded":
-        return
     run = answer.run
     status = "cancelled" if answer.cancelled else "done" if run.error is None else "failed"
     # Either may have a reduced number in place of its list.
     outputs = [n for n in formulas.required(trial.outputs) if n in formulas.required(run.outputs)]
     changed = [n for n in outputs if _digits(run.outputs.get(n, 0)) != _digits(trial.outputs.get(n, 0))]
+    if trial.status == "discarded" and not (changed and run.outputs):
+        return
     if status != trial.status or (changed and status == "done"):
         was = (
             ", ".join(f"{n} = {trial.outputs.get(n)!s:.80}" for n in changed)

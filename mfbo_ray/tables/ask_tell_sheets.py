@@ -11,10 +11,11 @@ from mfbo_ray.problem.fidelities import knob_columns, label
 from mfbo_ray.problem.trial import ENDED, Trial, is_missing
 from mfbo_ray.problem.trial_table import label_titles, titled
 from mfbo_ray.problem.variables import Real, Variable
-from mfbo_ray.tables.cell_reader import Cells, Unusable
+from mfbo_ray.tables.cell_reader import Cells, Misplaced
 from mfbo_ray.tables.columns import ERROR, ID, SECONDS, STATUS, Columns
 from mfbo_ray.tables.rounding import is_rounded, label_miss
-from mfbo_ray.tables.row_parser import Row, RowParser, warn_of_failures
+from mfbo_ray.tables.row_kinds import NoResult
+from mfbo_ray.tables.row_parser import Row, RowParser, warn_of_failures, warn_of_misfits
 from mfbo_ray.tables.text_formats import RawTable
 
 
@@ -43,7 +44,8 @@ def questions(problem: Problem, trials: Sequence[Trial]) -> tuple[list[str], lis
 class ResultSheet:
     """A reader of the table that `tell` is given. A row finds its trial by `trial.id`, or else its design.
 
-    `replaced` are results that have since been corrected or discarded, which a row may still hold.
+    `replaced` are results that have since been corrected or discarded, which a row may still hold. A table
+    that was `piped` cannot be told again once it is complete.
     """
 
     def __init__(
@@ -52,6 +54,7 @@ class ResultSheet:
         columns: Columns,
         trials: Mapping[int, Trial],
         replaced: Sequence[Trial] = (),
+        piped: bool = False,
     ) -> None:
         self._rows = rows = RowParser(raw_table, columns)
         self._trials = trials
@@ -60,29 +63,33 @@ class ResultSheet:
         self._told: dict[tuple[Any, ...], list[Trial]] = {}
         for trial in (trial for trial in [*trials.values(), *replaced] if trial.status in ENDED):
             self._told.setdefault(self._key(trial.outputs), []).append(trial)
+        self._piped = piped
+        #: The ids of the trials that rows have stood for, and what is lacking in rows that hold a part.
+        self._met: set[int] = set()
+        self._unfinished: list[str] = []
         rows.require([] if ID in rows.positions else columns.inputs)
         if not ({STATUS, ERROR} & {*rows.positions} or rows.statuses):
             rows.require_an_output()
 
     def read(self) -> list[tuple[int, Answer]]:
         answers = list(self._rows.each(self._answer))
+        if self._unfinished and (self._piped or not answers):
+            raise InputError(f"{self._unfinished[0]}. Tell its whole result at once, or that it has failed.")
+        self._refuse_corrections(answers)
+        warn_of_misfits(self._problem, [(n, answer.run) for n, answer in answers if answer.trial is None])
         ended = {trial.id for trial in self._trials.values() if trial.status == "failed"}
         warn_of_failures((number, answer.run) for number, answer in answers if answer.trial not in ended)
         return answers
 
     def _answer(self, cells: Cells) -> Answer:
         rows = self._rows
-        if rows.is_remark(cells):
-            raise Unusable(f"it has text for a {ID}, and no whole design")
         if (number := rows.trial(cells)) is not None:
             trial = self._asked(number, cells)
-        elif rows.lacks_input(cells):
-            raise Unusable(f"it has neither a {ID} nor a whole design")
-        elif (found := self._by_design(cells)) is None:
+        elif rows.lacks_input(cells) or (found := self._by_design(cells)) is None:
             return Answer(None, rows.result(cells))
         else:
             trial = found
-        status, _ = rows.status(cells)
+        status, words = rows.status(cells)
         (outputs, failure), error = self._result(cells), rows.error(cells)
         lacking = rows.lacks_output(trial.fidelity, outputs)
         if status == "discarded" and self._trials[trial.id].status != status:
@@ -91,10 +98,13 @@ class ResultSheet:
             error, outputs = None, {}
         elif failure or (lacking and error):
             error, outputs = error or failure, {}
-        elif lacking:
-            if status != "running" and not {STATUS, ERROR} & {*rows.positions}:
+        elif lacking or (status == "running" and not rows.is_filled(cells, STATUS)):
+            if status != "running" and (not {STATUS, ERROR} & {*rows.positions} or rows.has_unread(cells)):
                 rows.require_an_output()
-            raise Unusable(f"trial {trial.id} has no {lacking} yet")
+            reason = f"trial {trial.id} has no {lacking} yet" if lacking else f"trial {trial.id}'s {words}"
+            if not rows.lacks_every_output(outputs) and trial.status == "running":
+                self._unfinished.append(reason)
+            raise NoResult(reason)
         elif error and status != "done":
             raise InputError(
                 f"trial {trial.id} has both results and a {ERROR}. Empty the one or the other. "
@@ -102,12 +112,26 @@ class ResultSheet:
             )
         else:
             error = None
-        try:
-            run = rows.run(cells, trial.x, trial.fidelity, outputs, error)
-        except Unusable as fault:  # A slip in pasting must not end the trial for good.
-            raise InputError(f"{fault}. If the run failed, write failed.") from None
+        run = rows.run(cells, trial.x, trial.fidelity, outputs, error)
         self._open.pop(trial.id, None)
+        self._met.add(trial.id)
         return Answer(trial.id, run, status == "cancelled")
+
+    def _refuse_corrections(self, answers: list[tuple[int, Answer]]) -> None:
+        """In a sheet that was told before, refuse a row without an id whose result has been changed since."""
+        added = [(number, answer.run) for number, answer in answers if answer.trial is None]
+        retold = any(self._trials[number].status in ENDED for number in self._met)
+        if not added or not retold or self._problem.noisy:
+            return
+        key = self._problem.space.key
+        unmet = (t for t in self._trials.values() if t.status == "done" and t.id not in self._met)
+        results = {(key(trial.x), label(trial.fidelity)): trial.id for trial in unmet}
+        for number, run in added:
+            if (old := results.get((key(run.x), label(run.fidelity)))) is not None:
+                raise InputError(
+                    f"row {number}: trial {old} has this design, and another result. To change that, use: "
+                    f"mfbo-ray correct DIR {old} NAME=VALUE. If the row is a further run, tell it by itself."
+                )
 
     def _result(self, cells: Cells) -> tuple[dict[str, Any], str | None]:
         """The row's outputs, or else why its run failed. In a result that is told, NaN is a failure too."""
@@ -131,7 +155,7 @@ class ResultSheet:
     def _by_design(self, cells: Cells) -> Trial | None:
         """A trial of this design that has ended with this very result, or else one that waits."""
         outputs, _ = self._result(cells)
-        told = self._told.get(self._key(outputs), [])
+        told = [trial for trial in self._told.get(self._key(outputs), []) if trial.id not in self._met]
         trials = [*told, *self._open.values()]
         if self._problem.candidates:
             x = self._rows.design(cells)
@@ -164,7 +188,7 @@ class ResultSheet:
         if not isinstance(variable, Real) or variable.step:
             try:
                 return self._rows.value(cells, name, variable) == asked
-            except Unusable:
+            except Misplaced:
                 return False
         told = self._rows.number(cells, name)
         return told is not None and is_rounded(variable, asked, told)

@@ -1,21 +1,27 @@
 """Reading a table's cells by the names of their columns, as numbers, lists and values of variables."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from typing import Any
 
 from mfbo_ray.problem.errors import InputError, positive, whole
-from mfbo_ray.problem.variables import Categorical, Integer, Variable
-from mfbo_ray.tables.cells import Choices, Numbers, is_blank, is_list, is_number, read_list
+from mfbo_ray.problem.variables import Categorical, Integer, Variable, has_place
+from mfbo_ray.tables.cells import Choices, Numbers, is_blank, is_list, read_list
 from mfbo_ray.tables.columns import ERROR, STATUS, Columns
 from mfbo_ray.tables.rounding import unrounded
 from mfbo_ray.tables.text_formats import RawTable
 
 Cells = Sequence[Any]
+_FARTHEST = 1e6  # In widths of a variable's range. Further out, a model's arithmetic loses its digits.
 
 
-class Unusable(Exception):
-    """Raised for a row that can be read but gives this problem nothing, so that it is left out."""
+class Misplaced(InputError):
+    """A row's design has no place in the problem."""
+
+    def __init__(self, fault: str, fix: str = "Correct it") -> None:
+        super().__init__(f"{fault}. {fix}, or remove the row.")
+        self.fault = fault
 
 
 class CellReader:
@@ -59,6 +65,7 @@ class CellReader:
         return positive(f"column {name!r}", number, or_zero=True)
 
     def value(self, cells: Cells, name: str, variable: Variable) -> Any:
+        """The value of a variable or a knob. A number may lie beyond its bounds, or between its steps."""
         cell = cells[self.positions[name]]
         if isinstance(variable, Categorical):
             found = self._choices[name].matches(cell)
@@ -67,24 +74,29 @@ class CellReader:
                     f"column {name!r} holds {cell!r}, which may be {' or '.join(map(repr, found))}. Spell it "
                     f"as one of them, or rename one choice."
                 )
-            if not found and variable.numeric and is_number(cell):
-                found = self._choices[name].matches(unrounded(variable, self.number(cells, name) or 0))
-            if not found:
-                raise Unusable(f"{name} = {cell!r:.80} is not among its choices")
-            return found[0]
+            if found:
+                return found[0]
+            if not variable.numeric:
+                raise Misplaced(
+                    f"{name} = {cell!r:.80} is not among its choices",
+                    "Correct it, add the choice and rule it out in known",
+                )
         number = self.number(cells, name)
         if number is None or math.isnan(number):
-            raise Unusable(f"{name} has no value")
-        if not isinstance(variable, Integer) and (variable.step or self.problem.candidates):
+            raise Misplaced(f"{name} has no value", "Fill it in")
+        if isinstance(variable, Integer) and math.isfinite(number):
+            number = whole(f"variable {name!r}: its value", number)
+        elif math.isfinite(number) and (
+            isinstance(variable, Categorical) or variable.step or self.problem.candidates
+        ):
             number = unrounded(variable, number)
-        if not variable.low <= number <= variable.high:
-            raise Unusable(f"{name} = {number:.15g} is out of bounds")
-        if isinstance(variable, Integer):
-            whole(f"variable {name!r}: its value", number)
-        try:
+        with contextlib.suppress(InputError):
             return variable.clean(number)
-        except InputError:
-            raise Unusable(f"{name} = {number:.15g} is not among its steps") from None
+        if not has_place(variable, number) or not abs(variable.locate(number)) < _FARTHEST:  # type: ignore[union-attr]
+            raise Misplaced(
+                f"{name} = {number:.15g} has no place on the scale of {name}", "Correct it, widen the bounds"
+            )
+        return number if isinstance(variable, Integer) else float(number)
 
     def _number(self, cell: Any, position: int, or_list: bool = False) -> Any:
         try:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,17 @@ from mfbo_ray.tables.cells import Choices, is_blank, loose_number
 #: A value that comes back may have been rounded by this share of its variable's range.
 ROUNDING = 1e-3
 _OF_GAP = 0.1  # And by this share of the distance to the next value, if there is a next.
+_SINGLE = 2e-7  # The error of a number that has been through single precision.
 _EXACT = 1e-14  # An equality that is missed by less holds.
 
 
 def is_rounded(variable: Any, value: float, told: float) -> bool:
-    """Whether `told` may be a numeric variable's `value`, rounded."""
+    """Whether `told` is a numeric variable's `value` with fewer digits, and enough of them."""
     reach = value * math.log(variable.high / variable.low) if variable.log else variable.high - variable.low
-    return math.isclose(told, value, rel_tol=1e-9, abs_tol=ROUNDING * reach)
+    if not math.isclose(told, value, rel_tol=1e-9, abs_tol=ROUNDING * reach):
+        return False
+    last_digit = 10.0 ** int(Decimal(repr(told)).normalize().as_tuple().exponent)
+    return math.isclose(told, value, rel_tol=_SINGLE, abs_tol=max(last_digit, _SINGLE * reach))
 
 
 def unrounded(variable: Any, told: float) -> float:
@@ -76,6 +81,8 @@ class CandidateFinder:
         unit = Space.encode(space, x)
         for row in self._tree.data[self._tree.query_ball_point(unit, ROUNDING, math.inf)]:
             design = space.decode(row)
+            if not all(is_rounded(v, design[n], x[n]) for n, v in space.free.items() if v.numeric):
+                continue
             if (miss := sum(label_miss(design[name], cell) for name, cell in labels.items())) < math.inf:
                 ranked.append(((miss, abs(Space.encode(space, design) - unit).max()), design))
         if not ranked:

@@ -3,30 +3,29 @@
 import itertools
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
+from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.derived import Undefined
 from mfbo_ray.problem.errors import InputError, listed, unknown, whole
 from mfbo_ray.problem.fidelities import Name
 from mfbo_ray.problem.parsing import Names, parse_boolean, parse_json, plain
-from mfbo_ray.problem.space import Design, Space
-from mfbo_ray.problem.statuses import Status, status_of, verdict_of
+from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.trial import GRADIENT
 from mfbo_ray.problem.trial_table import gradient_title
-from mfbo_ray.tables.cell_reader import CellReader, Cells, Unusable
+from mfbo_ray.tables.cell_reader import Cells, Misplaced
 from mfbo_ray.tables.cells import is_blank, is_list, is_number
 from mfbo_ray.tables.columns import COST, ERROR, ID, SECONDS, STATUS, STDERR, Columns
 from mfbo_ray.tables.rounding import CandidateFinder, balanced
+from mfbo_ray.tables.row_kinds import NoResult, RowSorter
 from mfbo_ray.tables.text_formats import RawTable
 
 logger = logging.getLogger(__name__)
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -53,12 +52,30 @@ def warn_of_failures(rows: Iterable[tuple[int, Row]]) -> None:
         logger.warning("Failed runs have no value, and are kept as failures: %s.", listed(failed))
 
 
+def warn_of_misfits(problem: Problem, rows: Sequence[tuple[int, Row]]) -> None:
+    """Warn of the results among numbered rows that lack an output, or lie outside the design space."""
+    results = [(number, row) for number, row in rows if row.error is None]
+    for name in problem.formulas.simulated:
+        without = ((number, row) for number, row in results if name not in row.outputs)
+        if lacking := [f"row {n}" for n, row in without if name in problem.formulas.required(row.outputs)]:
+            logger.warning(
+                "Runs without %s are kept for their other outputs, and cannot be the answer: %s.",
+                *(name, listed(lacking)),
+            )
+    if outside := [f"row {number}" for number, row in results if not problem.space.holds(row.x)]:
+        logger.warning(
+            "Runs that %s inform the model, and cannot be the answer: %s.",
+            "are not among the candidates" if problem.candidates else "lie outside the bounds or steps",
+            listed(outside),
+        )
+
+
 def is_finite(value: Any) -> bool:
     """Whether a number is finite, or all those of a list."""
     return bool(np.isfinite(value).all()) if isinstance(value, list) else math.isfinite(value)
 
 
-class RowParser(CellReader):
+class RowParser(RowSorter):
     """A parser of a `RawTable`'s rows into runs of a problem.
 
     Each method reads one part of a row. What is unclear is refused with its row and column.
@@ -68,50 +85,40 @@ class RowParser(CellReader):
         super().__init__(raw_table, columns)
         self._simulated = self.problem.formulas.simulated
         self._further = self._further_outputs() if {ID, STATUS} <= set(self.positions) else {}
-        #: The positions of the user's own status columns.
-        self.statuses = [
-            p for p in columns.find_statuses(raw_table.header) if p not in self.positions.values()
-        ]
-        self._first_code: str | None = None
         self._gradients = self._gradient_columns()
 
     def require_an_output(self) -> None:
         if not {*self._simulated, *self.problem.formulas.reducing} & set(self.positions):
             self.require(self._simulated)
 
-    def each(self, read: Callable[[Cells], T]) -> Iterator[tuple[int, T]]:
-        """Yield each row's number, with what `read` makes of it. `Unusable` rows are reported at the end."""
-        left_out: list[str] = []
-        for index, (number, cells) in enumerate(self._raw_table.rows):
-            try:
-                if not any(is_number(cells[position]) for position in self._numeric):
-                    self._refuse_headings(cells, first=not index)
-                yield number, read(cells)
-            except Unusable as reason:
-                left_out.append(f"row {number} ({reason})")
-            except InputError as error:
-                raise InputError(f"row {number}: {error}") from None
-        if left_out:
-            count = f"{len(left_out)} of the table's {len(self._raw_table.rows)} rows"
-            logger.warning("Left out %s: %s.", count, listed(left_out))
-
     def result(self, cells: Cells) -> Row:
-        """Parse a row as a run that has ended, with its whole design."""
+        """Parse a row as a run that has ended. A result is refused if its design has no place."""
         status, _ = self.status(cells)
         if status in ("running", "cancelled", "discarded"):
-            raise Unusable(f"its trial is {status}")
-        if name := self.lacks_input(cells):  # A row of totals or a remark is no run, whatever else it holds.
-            raise Unusable(f"{name} has no value")
-        fidelity, x = self.fidelity(cells), self.design(cells)
+            raise NoResult(f"its trial is {status}")
         outputs, error = self.outcome(cells)
-        if not error and (name := self.lacks_output(fidelity, outputs)):
-            raise Unusable(f"{name} has no value")
-        return self.run(cells, x, fidelity, outputs, error)
+        if error is None and status != "done":
+            error = self.error(cells)
+        if error is None and (name := self.lacks_every_output(outputs)):
+            raise NoResult(f"{name} has no value")
+        try:
+            if name := self.lacks_input(cells):
+                raise Misplaced(f"{name} has no value", "Fill it in")
+            fidelity, x = self.fidelity(cells), self.design(cells)
+        except Misplaced as misplaced:
+            if error is None:
+                raise
+            raise NoResult(f"it failed, and {misplaced.fault}") from None
+        if error is not None:
+            return self.run(cells, x, fidelity, {}, error)
+        if self.lacks_output(fidelity, outputs):
+            self._check_objectives(outputs)
+        return self.run(cells, x, fidelity, outputs, None)
 
     def run(self, cells: Cells, x: Design, fidelity: Name, outputs: dict[str, Any], error: str | None) -> Row:
         """The run of a row whose design and outcome are known. It has failed if a formula is undefined.
 
-        A list of the wrong length says nothing against the design, so it raises `Unusable`.
+        A list of the wrong length says nothing against the design, so it is refused.
         """
         problem, outputs = self.problem, {name: value for name, value in outputs.items() if is_finite(value)}
         run = Row(x, fidelity, {}, self.amount(cells, COST), self.amount(cells, SECONDS), error=error)
@@ -127,58 +134,44 @@ class RowParser(CellReader):
             try:
                 match.curve(derived.get(name, outputs.get(name, match.values)))
             except ValueError as fault:
-                raise Unusable(f"the output {name!r} {fault}") from None
+                raise InputError(f"the output {name!r} {fault}. If the run failed, write failed.") from None
         return replace(
             run, outputs=outputs, stderr=self.stderr(cells, outputs), gradient=self._gradient(cells)
         )
 
-    def lacks_input(self, cells: Cells) -> str | None:
-        return next((name for name in self._columns.inputs if not self.is_filled(cells, name)), None)
-
-    def is_remark(self, cells: Cells) -> bool:
-        """Whether the row is totals or a note: words without digits for a trial's id, and no whole design."""
-        title = str(cells[self.positions[ID]]) if self.is_filled(cells, ID) else "0"
-        return not any(map(str.isdigit, title)) and self.lacks_input(cells) is not None
-
     def lacks_output(self, fidelity: Name, outputs: dict[str, Any]) -> str | None:
-        """An output without which the run has no result. The target needs all, and a cheap run any."""
-        names = self.problem.formulas.required(outputs)
-        lacking = [name for name in names if name not in outputs or not is_finite(outputs[name])]
-        if fidelity != self.problem.target.name:
-            return lacking[0] if lacking == names else None
-        if lacking != names:
-            self.require(lacking)
+        """An output that the run needs for a whole result. The target needs all, and a cheap run any."""
+        if (name := self.lacks_every_output(outputs)) or fidelity != self.problem.target.name:
+            return name
+        self.require(lacking := self._lacking(outputs))
         return next(iter(lacking), None)
+
+    def lacks_every_output(self, outputs: dict[str, Any]) -> str | None:
+        """The first output, if the run has none."""
+        lacking = self._lacking(outputs)
+        return lacking[0] if lacking == self.problem.formulas.required(outputs) else None
+
+    def _lacking(self, outputs: dict[str, Any]) -> list[str]:
+        names = self.problem.formulas.required(outputs)
+        return [name for name in names if name not in outputs or not is_finite(outputs[name])]
+
+    def _check_objectives(self, outputs: dict[str, Any]) -> None:
+        """A target run may lack a limited output, as one from before that limit does, but no objective."""
+        needed = {
+            source for name in self.problem.objectives for source in self.problem.formulas.sources(name)
+        }
+        lacking = [name for name in self._lacking(outputs) if name in needed]
+        if lacking and len(lacking) == len(needed):
+            raise NoResult(f"{lacking[0]} has no value")
+        if lacking:
+            raise InputError(
+                f"it has a part of its result, but no {lacking[0]}. Fill that in, write failed there, or "
+                f"remove the row."
+            )
 
     def trial(self, cells: Cells) -> int | None:
         number = self.number(cells, ID) if self.is_filled(cells, ID) else None
         return None if number is None else whole(f"column {ID!r}", number, least=0)
-
-    def status(self, cells: Cells) -> tuple[Status | None, str]:
-        """The row's status, and the words that give it.
-
-        `trial.status` decides. Where it is blank the user's own columns do, and the worst of them holds.
-        """
-        if self.is_filled(cells, STATUS):
-            if (status := status_of(cell := str(cells[self.positions[STATUS]]))) is None:
-                raise unknown(STATUS, cell, ["done", "failed", "running", "cancelled"])
-            return status, status
-        header = self._raw_table.header
-        verdict = verdict_of((header[position], cells[position]) for position in self.statuses)
-        if verdict.status == "nothing":
-            return None, ""
-        if verdict.status == "code":
-            self._first_code = self._first_code or verdict.words
-            if verdict.words == self._first_code:
-                return None, ""
-            doubt = f"{verdict.words}, and above, {self._first_code}. Programs differ on which is a success"
-        elif verdict.status == "unknown":
-            doubt = f"{verdict.words}, which is not known to mean success or failure"
-        else:
-            return verdict.status, verdict.words
-        raise InputError(
-            f"{doubt}. Write done or failed there, or rename the column if it means something else."
-        )
 
     def outcome(self, cells: Cells) -> tuple[dict[str, Any], str | None]:
         """The row's outputs, or else why its run failed, if its status or an output's cell says that it did.
@@ -207,7 +200,7 @@ class RowParser(CellReader):
         )
 
     def design(self, cells: Cells) -> Design:
-        """The row's design, clean. A pinned variable may be blank, and an inactive one may hold anything."""
+        """The row's design. A pinned variable may be blank, and an inactive one may hold anything."""
         space = self.problem.space
         x = {name: v.decode(0) for name, v in space.variables.items() if name not in space.free}
         for name in [*(n for n in space.variables if n not in space.conditions), *space.conditions]:
@@ -219,8 +212,8 @@ class RowParser(CellReader):
                 x[name] = space.variables[name].default
             elif name in space.free:
                 self.require([name])
-                raise Unusable(f"{name} has no value")
-        x = Space.clean(space, x)
+                raise Misplaced(f"{name} has no value", "Fill it in")
+        x = {name: x[name] for name in space.variables}
         if self.problem.candidates:
             return self._candidates.find(x, self.labels(cells))
         return balanced(space, x) if space.equalities else x
@@ -309,16 +302,6 @@ class RowParser(CellReader):
     def stderr(self, cells: Cells, outputs: dict[str, Any]) -> dict[str, float]:
         errors = {name: self.amount(cells, STDERR + name) for name in outputs}
         return {name: error for name, error in errors.items() if error is not None}
-
-    def _refuse_headings(self, cells: Cells, first: bool) -> None:
-        """Raise `Unusable` if a row without numbers repeats the header, or seems to give units."""
-        if self._columns.count(map(str, cells)) > len(self.positions) / 2:
-            raise Unusable("it repeats the header")
-        named = any(
-            self.is_filled(cells, n) and c.matches(cells[self.positions[n]]) for n, c in self._choices.items()
-        )
-        if first and not named and not all(is_blank(cells[position]) for position in self._numeric):
-            raise Unusable("it holds no number, and is taken for units, which are not converted")
 
     def _further_outputs(self) -> dict[str, int]:
         """The positions of the outputs that the problem does not name.

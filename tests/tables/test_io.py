@@ -154,13 +154,13 @@ def test_a_mark_that_may_part_decimals_or_thousands_is_settled_by_the_column_or_
 
 def test_every_row_that_is_left_out_is_reported(saved, caplog):
     header, body = TABLE.split("\n", 1)
-    rest = f"5,3,al,low,1\n2,3,al,low,\n2,3,cu,low,1\n2,3,al,low,NaN\n{header}\nMean,,,,0.1\n"
+    rest = f"2,3,al,low,\n2,3,cu,low,failed\n2,3,al,low,NaN\n{header}\nMean,,,,0.1\n"
     assert read(saved(f"{header.replace('span', 'Span [m]')}\nm,-,,,kg\n{body}{rest}")) == ROWS
     for text in (
         "'Span [m]' as span",
-        "Left out 7 of the table's 9 rows: row 2 (it holds no number, and is taken for units",
-        "row 5 (span = 5 is out of bounds); row 6 (value has no value); row 7 (alloy = 'cu' is not among",
-        "row 8 (value has no value); row 9 (it repeats the header); row 10 (ribs has no value)",
+        "Left out 6 of the table's 8 rows, which hold no result: row 2 (it holds no number",
+        "row 5 (value has no value); row 6 (it failed, and alloy = 'cu' is not among",
+        "row 7 (value has no value); row 8 (it repeats the header); row 9 (it sums up other rows)",
     ):
         assert text in caplog.text
 
@@ -170,10 +170,11 @@ def test_a_short_row_whose_cells_may_have_slipped_is_reported(saved, caplog):
     assert "Check that no cell has slipped: row 3" in caplog.text
 
 
-def test_a_cheap_run_may_lack_an_output_and_the_target_may_not(saved, caplog):
+def test_a_run_may_lack_a_limited_output_but_the_target_needs_its_column(saved, caplog):
     problem = square(constraints={"stress": Limit(max=1)})
-    assert read(saved("a,b,fidelity,value,stress\n0,0,low,1,\n1,1,high,2,\n"), problem) == [(0, 0, "low", 1)]
-    assert "row 3 (stress has no value)" in caplog.text and "without stress are kept" in caplog.text
+    path = saved("a,b,fidelity,value,stress\n0,0,low,1,\n1,1,high,2,\n1,0,high,,3\n")
+    assert read(path, problem) == [(0, 0, "low", 1), (1, 1, "high", 2)]
+    assert "row 4 (value has no value)" in caplog.text and "without stress are kept" in caplog.text
     with pytest.raises(InputError, match=r"no column is headed 'stress'. Add it, or rename one of: strss"):
         read(saved("a,b,fidelity,value,strss\n1,1,high,2,3\n"), problem)
 

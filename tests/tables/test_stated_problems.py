@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -13,6 +14,7 @@ from mfbo_ray.cli.inspect import export
 from mfbo_ray.config.data_sources import read_data
 from mfbo_ray.runtime.steering_client import tell
 from mfbo_ray.storage import folder
+from mfbo_ray.storage.earlier_data import intake
 from mfbo_ray.tables.ask_tell_sheets import questions
 from mfbo_ray.tables.io import write_table
 
@@ -22,7 +24,7 @@ CURVE = {"rate": 1, "height": 2, "fidelity": "high", "y [m]": [2, 1, 0.5]}
 
 
 def trials_in(data, problem):
-    return list(folder.added(problem, read_data(data, problem), None))
+    return intake(problem, read_data(data, problem), Path(), None).new
 
 
 def records(header, rows):
@@ -48,7 +50,7 @@ def test_an_export_comes_back_whole(tmp_path, problem, form, caplog):
     if data is None:
         export(tmp_path, data := tmp_path / f"trials.{form}")
     assert contents(trials_in(data, problem)) == contents(result.trials) and not caplog.text
-    assert not list(folder.added(problem, read_data(data, problem), folder.existing(tmp_path)))
+    assert not intake(problem, read_data(data, problem), tmp_path, folder.existing(tmp_path)).new
 
 
 def test_the_columns_of_lists_gaps_and_gradients(tmp_path):
@@ -85,10 +87,11 @@ def test_formulas_are_worked_out_again_and_an_undefined_one_fails_its_row(caplog
         read_data([{name: cell for name, cell in PLAIN.items() if name != "drag"} | {"ratio": 2}], WING)
 
 
-def test_an_inactive_variable_may_hold_anything_and_an_active_one_is_needed(caplog):
-    rows = [PLAIN | {"web": cell} for cell in (None, "no web", 99, 1)] + [PLAIN | {"rib": "box"}]
+def test_an_inactive_variable_may_hold_anything_and_an_active_one_is_needed():
+    rows = [PLAIN | {"web": cell} for cell in (None, "no web", 99, 1)]
     assert [row.x["web"] for row in read_data(rows, WING)] == [0] * 4
-    assert "row 5 (web has no value)" in caplog.text
+    with pytest.raises(InputError, match="row 5: web has no value"):
+        read_data([*rows, PLAIN | {"rib": "box"}], WING)
     with pytest.raises(InputError, match="row 2: no column is headed 'web'"):
         read_data([PLAIN, PLAIN | {"rib": "box"}], WING)
 
@@ -102,10 +105,13 @@ def test_a_list_may_be_json_or_as_numpy_prints_it(cell):
     assert trial.value == pytest.approx(np.sqrt(np.mean(([2, 1, 0.5] - 2 * np.exp([0, -2.25, -4.5])) ** 2)))
 
 
-def test_a_list_at_fault_is_named_with_its_row(caplog):
-    rows = [CURVE, CURVE | {"y [m]": [2, 1]}, CURVE | {"y [m]": "[2, NaN, 1]"}]
+def test_a_list_at_fault_is_named_with_its_row():
+    rows = [CURVE, CURVE | {"y [m]": "[2, NaN, 1]"}]
     assert [trial.error for trial in trials_in(rows, decay(3))] == [None, "y [m] is not finite at index 1"]
-    assert "row 2 (the output 'y [m]' has 2 numbers, and there are 3 values" in caplog.text
+    with pytest.raises(
+        InputError, match=r"row 2: the output 'y \[m\]' has 2 numbers, and there are 3 values"
+    ):
+        read_data([CURVE, CURVE | {"y [m]": [2, 1]}], decay(3))
     faults = {"[2, 1, 0.": "breaks off", "[2 ... 1]": "no list of numbers", "2; 1; 0": "goes in brackets"}
     for cell, message in faults.items():
         with pytest.raises(InputError, match=rf"row 1: column 'y \[m\]' holds .*{message}"):
@@ -125,9 +131,10 @@ def test_gradients_may_be_flat_nested_or_partly_blank(caplog):
 
 def test_rounded_data_finds_its_step_its_size_and_its_mixture(caplog):
     box = PLAIN | {"rib": "box", "skin": "0,3333", "web": 0.667}
-    (row,) = read_data([box, box | {"web": 0.65}, box | {"skin": 5}], WING)
+    row, between, beyond = read_data([box, box | {"web": 0.65}, box | {"skin": 5}], WING)
     assert (row.x["skin"], row.x["web"]) == (1 / 3, pytest.approx(2 / 3, abs=1e-14))
-    assert "web = 0.65 is not among its steps" in caplog.text and "skin = 5 is not among" in caplog.text
+    assert (between.x["web"], beyond.x["skin"]) == (0.65, 5)
+    assert "or steps inform the model, and cannot be the answer: row 2; row 3." in caplog.text
     thirds = {"a": 0.333, "b": 0.333, "c": 0.333, "d": 0, "value": 1}
     rounded, other = read_data([thirds, thirds | {"a": 0.3}], MIXTURE)
     assert MIXTURE.allows(rounded.x) and rounded.x["d"] == 0 and other.x["a"] == 0.3
@@ -148,7 +155,7 @@ def test_further_columns_tell_candidates_apart_and_are_never_the_output(caplog):
     assert [row.outputs for row in found] == [
         {"yield": 1}
     ] * 4 and "row 5 (yield has no value)" in caplog.text
-    assert "not among the candidates, so only the model uses them: row 4" in caplog.text
+    assert "not among the candidates inform the model, and cannot be the answer: row 4" in caplog.text
     with pytest.raises(InputError, match=r"row 1: it fits two of the candidates.*column 'name'"):
         read_data([row], SOLVENTS)
 
