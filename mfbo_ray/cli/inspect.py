@@ -1,6 +1,7 @@
 """The commands `status`, `stop`, `export` and `list`, which need neither torch nor Ray."""
 
 import os
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -14,7 +15,7 @@ from mfbo_ray.problem.fidelities import label
 from mfbo_ray.problem.formatting import aligned, number, printable
 from mfbo_ray.report.summary import status_of
 from mfbo_ray.runtime.batch.job_folder import JobFolder
-from mfbo_ray.runtime.batch.jobs import BatchJobs, left_jobs_remark
+from mfbo_ray.runtime.batch.jobs import BatchJobs, delay_remarks, left_jobs_remark
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.stop_requests import request_stop
@@ -25,6 +26,9 @@ def status(directory: opt.Folder, json_output: opt.Json = False) -> None:
     running = folder.is_running(directory)
     campaign = Campaign.open(directory)
     print(status_of(campaign, campaign.result(), running, json_output))
+    if running:
+        for remark in delay_remarks(directory):
+            print(printable(remark), file=sys.stderr if json_output else sys.stdout)
 
 
 def stop(
