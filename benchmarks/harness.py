@@ -118,7 +118,7 @@ def curve_of(run: Run, result: Result) -> Curve:
                 best, regret = loss, known.regret(trial.x)
         spent += trial.cost
         rows.append((spent, trial.finished, regret))
-    if problem.noisy and result.best:  # The answer is then the model's choice, and not the lowest result.
+    if result.noisy and result.best:  # The answer is then the model's choice, and not the lowest result.
         rows[-1] = (*rows[-1][:2], known.regret(result.best.x))
     return Curve(*np.array(rows).T)
 

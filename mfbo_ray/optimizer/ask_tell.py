@@ -31,11 +31,10 @@ from mfbo_ray.problem.queued import Queued, take_from
 from mfbo_ray.problem.result import Result
 from mfbo_ray.problem.trial import ENDED, Trial
 from mfbo_ray.problem.variables import Array
-from mfbo_ray.proposal.dataset import Dataset
 from mfbo_ray.proposal.history import TrialHistory
-from mfbo_ray.proposal.model_manager import ModelManager
 from mfbo_ray.proposal.proposer import Proposer
-from mfbo_ray.proposal.recommendation import choose_best
+from mfbo_ray.proposal.rating import rated_answer
+from mfbo_ray.proposal.repeats import REPEAT, Repeats
 from mfbo_ray.proposal.threads import one_thread
 from mfbo_ray.surrogates.base import at_level, tensor
 
@@ -101,18 +100,21 @@ class Optimizer:
 
     def _start(self, states: Iterable[Trial], **limits: Any) -> None:
         """Build all that follows from the trials' states, in their order. Wrong `limits` change nothing."""
+        states = list(states)
         history = TrialHistory(self.problem, limits["budget"], limits["max_trials"])
+        history.restore(states)
+        self._repeats_seen = len(history.repeats)
+        if self._is_found_noisy(history):
+            history = TrialHistory(replace(self.problem, noisy=True), history.budget, history.max_trials)
+            history.restore(states)
         rules, parts = StoppingRules(history, limits["goal"], limits["patience"]), self.resolved_strategy
         self._proposer = Proposer(
             history, parts, self.strategy.initial, self._seed, self._wait, self._executor
         )
         self._history, self._rules, self._limits = history, rules, limits
-        # Apart from the proposer's, so that looking at the model never changes the next trial.
-        self._predictor = ModelManager(parts.surrogate, Dataset.none(self.problem))
-        self._predicted = 0
-        self._states = list(states)
-        history.restore(self._states)
-        for state in self._states:
+        self._states = states
+        self._has_errors = any(map(self._has_error, history.finished))
+        for state in states:
             self._proposer.regions.record(state)
 
     def __getstate__(self) -> bytes:
@@ -148,13 +150,19 @@ class Optimizer:
         return self._queue
 
     @property
+    def noisy(self) -> bool:
+        """Whether the target's results are noisy: as stated, or as repeats or standard errors have shown."""
+        return self._history.problem.noisy or self._has_errors
+
+    @property
     def stop_reason(self) -> str | None:
         """Why the campaign is over, or None while a trial is pending or another can start."""
         history = self._history
         if history.pending or self._next_queued():
             return None
         if reason := self._rules.reason(self._result):
-            return reason
+            with one_thread():
+                return None if any(self._proposer.last_runs(1)) else reason
         if history.used_up or self._proposer.exhausted:
             return history.dead_end
         return history.limit
@@ -244,8 +252,6 @@ class Optimizer:
             )
         trial = Trial(id=len(self._history.trials), x=self.problem.space.clean(x), fidelity=fidelity)
         trial = with_answer(self.problem, with_cost(self.problem, trial, cost, seconds), outputs, stderr)
-        if not self.problem.noisy and self._history.has_run(trial.x, level):
-            self._warn_of_contradiction(trial)
         return self.record(trial)
 
     def enqueue(self, x: Mapping[str, Any], fidelity: Name | None = None) -> None:
@@ -258,7 +264,7 @@ class Optimizer:
             fidelity: The fidelity's name, or in a range, its setting. The default is the target.
         """
         entry = Queued.of(self.problem, x, fidelity)
-        entry.check_new(self.problem, [*self.trials, *self._queue])
+        entry.check_new(self._history.problem, [*self.trials, *self._queue])
         self._queue.append(entry)
 
     def discard(self, trial_id: int) -> Trial:
@@ -299,13 +305,19 @@ class Optimizer:
             raise InputError(
                 f"this surrogate models only the target, not {fidelity!r}. Leave the surrogate at 'auto'."
             )
+        if level in self._proposer.evidence.set_aside():
+            raise InputError(
+                f"{fidelity!r} shows no correlation with the target, so it is not modelled. To keep using "
+                f"it, set the strategy's fidelity to 'variance'."
+            )
         if isinstance(designs, Mapping):
             raise InputError("predict takes a list of designs. Put the one design in a list.")
         units = [space.encode(space.clean(x)) for x in designs]
-        if not self._dataset().usable.any() or not space.dimension:
+        models = self._proposer.evidence.models()
+        if not models.dataset.usable.any() or not space.dimension:
             raise InputError("predict needs a finished trial, and a variable that is not pinned.")
         with one_thread():
-            posterior = self._predictor.update().objective
+            posterior = models.update().objective
             x = tensor(np.reshape(units, (len(units), space.dimension)))
             blocks = [
                 posterior.warp.moments(*posterior.moments(at_level(b, level)), level) for b in x.split(4096)
@@ -318,7 +330,8 @@ class Optimizer:
         return self._result(self.stop_reason)
 
     def _result(self, stop_reason: str | None = None) -> Result:
-        history, surrogate, dataset = self._history, self.resolved_strategy.surrogate, self._dataset()
+        history, surrogate = self._history, self.resolved_strategy.surrogate
+        dataset = self._proposer.evidence.dataset()
         return Result(
             self.problem,
             list(history.trials),
@@ -326,7 +339,7 @@ class Optimizer:
             stop_reason,
             _estimator=partial(self.resolved_strategy.search.estimate, surrogate, dataset),
             _ended=[trial.id for trial in self._states if trial.status in ENDED],
-            _chooser=partial(choose_best, surrogate, dataset),
+            _rater=partial(rated_answer, surrogate, dataset) if self.noisy else None,
         )
 
     def propose(self, count: int) -> Iterator[Trial]:
@@ -341,9 +354,11 @@ class Optimizer:
         while count and (entry := self._next_queued()):
             yield new_trial(self._history, entry.x, self.problem.level(entry.fidelity), entry.origin)
             count -= 1
-        if not self._rules.reason(self._result):
-            for proposal in self._proposer.propose(count):
-                yield new_trial(self._history, proposal.x, proposal.level, proposal.origin)
+        proposer, closing = self._proposer, self._rules.reason(self._result)
+        for proposal in proposer.last_runs(count) if closing else proposer.propose(count):
+            yield new_trial(self._history, proposal.x, proposal.level, proposal.origin)
+            if self._proposer is not proposer:  # A result has made it start again.
+                return
 
     def record(self, trial: Trial) -> Trial:
         """Take in a new trial, or the next state of one that is running or cancelled, and return it.
@@ -369,6 +384,9 @@ class Optimizer:
         self._history.record(state)
         self._proposer.regions.record(state)
         self._proposer.exhausted &= state.status != "cancelled"  # Its design is free again.
+        self._has_errors |= self._has_error(state)
+        if state.status == "done" and state.id in self._history.repeats:
+            self._judge_noise(state)
         return trial if isinstance(trial.fidelity, str) else replace(trial, fidelity=copy(trial.fidelity))
 
     def can_run(self, x: Mapping[str, Any], fidelity: Name) -> bool:
@@ -402,23 +420,25 @@ class Optimizer:
     def _next_queued(self) -> Queued | None:
         return next(filter(self._history.fits, self._queue), None)
 
-    def _warn_of_contradiction(self, trial: Trial) -> None:
-        for old in self._history.finished:
-            same_run = (old.x, old.fidelity) == (trial.x, trial.fidelity)
-            if same_run and None not in (old.value, trial.value) and old.value != trial.value:
-                self.problem.warn_once(
-                    "contradiction",
-                    f"Trial {trial.id} repeats trial {old.id} with another result, and both count. If one is "
-                    f"wrong, use correct or discard. If results vary, state the problem as noisy.",
-                )
+    def _is_found_noisy(self, history: TrialHistory) -> bool:
+        """Whether repeated runs have shown a noise that the problem does not state."""
+        if self.problem.noisy or not history.repeats:
+            return False
+        return bool(Repeats.of(self.problem, history.finished).noisy)
 
-    def _dataset(self) -> Dataset:
-        new = self._history.finished[self._predicted :]
-        self._predicted += len(new)
-        if not self.resolved_strategy.surrogate.multi_fidelity:
-            new = [trial for trial in new if trial.fidelity == self.problem.target.name]
-        self._predictor.dataset = self._predictor.dataset.plus(new, [self._history.points[t.id] for t in new])
-        return self._predictor.dataset
+    def _judge_noise(self, repeat: Trial) -> None:
+        """Start again if this repeat changes the verdict. Of a great many, each tenth more is looked at."""
+        history = self._history
+        if self.problem.noisy or (
+            repeat.origin != REPEAT and len(history.repeats) < 1.1 * self._repeats_seen
+        ):
+            return
+        self._repeats_seen = len(history.repeats)
+        if self._is_found_noisy(history) != history.problem.noisy:
+            self._revise([])
+
+    def _has_error(self, trial: Trial) -> bool:
+        return any(trial.stderr.values()) and trial.fidelity == self.problem.target.name
 
     def _trial(self, trial_id: int) -> Trial:
         if isinstance(trial_id, Trial):

@@ -42,7 +42,7 @@ class StoppingRules:
             self._target_results += trial.fidelity == problem.target.name
             if len(problem.objectives) > 1:
                 self._reference.add(trial)
-        if self._reached and self._agrees("goal", lambda: self._is_no_luck(result)):
+        if self._reached and self._agrees("goal", lambda: self._is_no_luck(result())):
             self._reason = "goal"
         elif self._has_stalled() and self._agrees("converged", lambda: self._expects_nothing(result())):
             self._reason = "converged"
@@ -57,15 +57,14 @@ class StoppingRules:
             self._refused[rule] = self._target_results
         return agrees
 
-    def _is_no_luck(self, result: Callable[[], Result]) -> bool:
-        """Under noise, the trial that the model rates best must reach the goal, as observed and as rated."""
-        problem = self._problem
-        if not problem.noisy or len(problem.objectives) > 1:
-            return True
-        best, rated = (now := result()).best, now.best_prediction
-        values = [best.numbers[problem.objective], rated.value] if best and rated else []
-        return bool(values) and all(
-            reaches(problem, {problem.objective: v}, self._goal or {}) for v in values
+    def _is_no_luck(self, result: Result) -> bool:
+        """The answer must reach the goal: under noise, both as observed and as the model rates it."""
+        problem, goal = self._problem, self._goal or {}
+        if result.noisy and result.predictions is None:
+            return False
+        return any(
+            reaches(problem, trial.numbers, goal) and reaches(problem, result.expected(trial), goal)
+            for trial in result.pareto
         )
 
     def _has_stalled(self) -> bool:
@@ -74,6 +73,8 @@ class StoppingRules:
         return gain is not None and gain <= self._gains.tolerance(reference)
 
     def _expects_nothing(self, result: Result) -> bool:
+        if result.best is None:
+            return False
         if len(self._problem.objectives) > 1:  # The model's estimate is of one objective.
             return True
         gain = result.estimate.gain if result.estimate else None

@@ -12,7 +12,7 @@ from mfbo_ray.problem.fidelities import label
 from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.pareto import is_within
 from mfbo_ray.problem.penalties import REMEDY
-from mfbo_ray.problem.result import Change, Estimate, Figure, Result
+from mfbo_ray.problem.result import Change, Estimate, Figure, Prediction, Result
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.problem.trial_table import label_titles, titled
@@ -114,18 +114,31 @@ def _best(result: Result) -> list[str]:
         f"(trial {best.id}, at {label(best.fidelity)})",
         *_design(problem, best.x),
         *(_output(problem, name, value) for name, value in others.items()),
-        *([noise_remark(result)] if problem.noisy else []),
+        *([noise_remark(result)] if result.noisy else []),
+        *_rated_limits(result, best),
     ]
 
 
 def noise_remark(result: Result) -> str:
-    """How far the best trial's value can be trusted, on a noisy problem."""
+    """How far the answer's values can be trusted, under noise."""
     if (rated := result.best_prediction) is None:
-        return "Results are noisy and no model has rated them, so the best one owes something to luck."
-    interval = f"95% interval {number(rated.low)} to {number(rated.high)}"
-    return (
-        f"That is one noisy result. The model rates this design best, at {number(rated.value)} ({interval})."
-    )
+        return "Results are noisy and no model has rated them, so the answer owes something to luck."
+    if len(result.problem.objectives) > 1:
+        kept = ", and each design keeps its limits with 95% confidence" if rated.constraints else ""
+        return f"Results are noisy. So the values are the model's{kept}."
+    one = "one noisy result" if rated.runs == 1 else f"one of {rated.runs} noisy results of this design"
+    return f"That is {one}. The model rates this design best, at {number(rated.value)} ({_interval(rated)})."
+
+
+def _rated_limits(result: Result, trial: Trial) -> list[str]:
+    """Under noise, a line with the model's interval for each limit."""
+    rated, limits = (result.predictions or {}).get(trial.id), result.problem.constraints
+    figures = rated.constraints if rated else {}
+    return [
+        f"  {name} (must be {bounds(limit)}), {_figure(figures[name])}"
+        for name, limit in limits.items()
+        if name in figures
+    ]
 
 
 def cautions(result: Result) -> list[str]:
@@ -169,6 +182,8 @@ def _nearest(result: Result) -> list[str]:
     lines = [f"No best design: no run of {label(problem.target.name)!r} has finished{limits}."]
     if nearest is None:
         return lines
+    if result.verified:
+        lines = ["No best design: results are noisy, and no design keeps its limits with 95% confidence."]
     fault = "breaks a known constraint" if problem.space.holds(nearest.x) else "lies outside the design space"
     forbidden = "" if problem.allows(nearest.x) else f", which {fault}"
     lines += [f"Nearest to feasible: trial {nearest.id}{forbidden}", *_design(problem, nearest.x)]
@@ -178,7 +193,7 @@ def _nearest(result: Result) -> list[str]:
             limit and limit.excess(value) and f" (must be {bounds(limit)}: off by {limit.excess(value):.3g})"
         )
         lines.append(_output(problem, name, number(value)) + (miss or ""))
-    return lines
+    return lines + _rated_limits(result, nearest)
 
 
 def _front(result: Result) -> list[str]:
@@ -188,7 +203,7 @@ def _front(result: Result) -> list[str]:
     shown = [front[round(row * (len(front) - 1) / max(count - 1, 1))] for row in range(count)]
     names = [*problem.outputs, *list(label_titles(problem).values())[:2]]
     names += problem.variables if len(problem.variables) <= 6 else []
-    cells = {t.id: t.numbers | cells_of(problem, t.x) for t in shown}
+    cells = {t.id: result.expected(t) | _limit_cells(result, t) | cells_of(problem, t.x) for t in shown}
     rows = [
         ["trial", *names],
         *([str(key), *(number(own.get(n)) for n in names)] for key, own in cells.items()),
@@ -199,7 +214,14 @@ def _front(result: Result) -> list[str]:
         + (f", of which {count} are shown" if count < len(front) else ""),
         *(f"  {line}" for line in aligned(rows, str.rjust)),
         f"Hypervolume: {number(result.hypervolume)} (up to {reference})",
+        *([noise_remark(result)] if result.noisy else []),
     ]
+
+
+def _limit_cells(result: Result, trial: Trial) -> dict[str, str]:
+    rated = (result.predictions or {}).get(trial.id)
+    figures = rated.constraints if rated else {}
+    return {name: f"{number(f.value)} ({number(f.low)} to {number(f.high)})" for name, f in figures.items()}
 
 
 def _estimate(result: Result) -> list[str]:
@@ -214,8 +236,11 @@ def _estimate(result: Result) -> list[str]:
 
 
 def _figure(figure: Estimate | Figure) -> str:
-    interval = f"95% interval {number(figure.low)} to {number(figure.high)}"
-    return f"{figure.statistic}: {number(figure.value)} ({interval})"
+    return f"{figure.statistic}: {number(figure.value)} ({_interval(figure)})"
+
+
+def _interval(figure: Estimate | Figure | Prediction) -> str:
+    return f"95% interval {number(figure.low)} to {number(figure.high)}"
 
 
 def _design(problem: Problem, x: Design) -> list[str]:

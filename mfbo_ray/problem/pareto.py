@@ -23,14 +23,18 @@ def non_dominated(problem: Problem, trials: Sequence[Trial]) -> list[Trial]:
     """The trials that no other dominates, sorted by their first objective. Equal ones are all kept."""
     if not trials:
         return []
-    values = losses(problem, [trial.numbers for trial in trials])
+    return [trials[row] for row in non_dominated_rows(losses(problem, [trial.numbers for trial in trials]))]
+
+
+def non_dominated_rows(values: Array) -> list[int]:
+    """`non_dominated` for rows of `losses`."""
     if values.shape[1] == 1:
         kept = values[:, 0] == values.min()
     else:
         import moocore  # Slow to import, and workers never need it.
 
         kept = moocore.is_nondominated(values, keep_weakly=True)
-    return [trials[row] for row in np.lexsort(values.T[::-1]).tolist() if kept[row]]
+    return [row for row in np.lexsort(values.T[::-1]).tolist() if kept[row]]
 
 
 def hypervolume(problem: Problem, trials: Sequence[Trial], reference: Mapping[str, float]) -> float:

@@ -1,7 +1,7 @@
 """What a campaign has found."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -76,12 +76,37 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Prediction:
-    """What the model makes of a finished `trial`'s first objective: its `value`, and a 95% interval."""
+    """Under noise, what the model expects of the design of a finished trial, in the mean of many runs.
+
+    Args:
+        trial: The trial's id.
+        value: The first objective, in the user's units and sign.
+        low: The lower end of the 95% interval of `value`.
+        high: The upper end of that interval.
+        objectives: The `Figure` of each objective, by name. It is empty by default.
+        constraints: The `Figure` of each limited output that is noisy, by name. It is empty by default.
+        runs: How many finished target trials have this design. The default is 1.
+    """
 
     trial: int
     value: float
     low: float
     high: float
+    objectives: dict[str, Figure] = field(default_factory=dict)
+    constraints: dict[str, Figure] = field(default_factory=dict)
+    runs: int = 1
+
+    def keeps_limits(self, problem: Problem) -> bool:
+        """Whether each interval lies within its limit."""
+        return all(
+            limit.allows(figure.low) and limit.allows(figure.high)
+            for name, limit in problem.constraints.items()
+            if (figure := self.constraints.get(name))
+        )
+
+
+#: Under noise, the predictions of the designs that make the answer. None if no model has rated the trials.
+Rating = Sequence[Prediction] | None
 
 
 @dataclass(frozen=True)
@@ -118,10 +143,8 @@ class Result:
     )
     #: The ids of the trials that have ended, in that order, where it is known.
     _ended: Sequence[int] = field(default=(), repr=False, compare=False)
-    #: The model's choice among trials, or a function that makes it.
-    _chooser: Callable[[Sequence[Trial]], Prediction | None] | Prediction | None = field(
-        default=None, repr=False, compare=False
-    )
+    #: The model's rating of noisy trials, or a function that makes it.
+    _rater: Callable[[], Rating] | Rating = field(default=None, repr=False, compare=False)
     changes: Sequence[Change] = field(default=(), kw_only=True, repr=False, compare=False)
 
     @cached_property
@@ -130,11 +153,35 @@ class Result:
         return self._estimator() if callable(self._estimator) else self._estimator
 
     @cached_property
+    def predictions(self) -> dict[int, Prediction] | None:
+        """Under noise, the model's values for `best`, `pareto` or `nearest`, by the trials' ids.
+
+        It is None if the results are not noisy, or if no model has rated them.
+        """
+        rating = self._rater() if callable(self._rater) else self._rater
+        return None if rating is None else {prediction.trial: prediction for prediction in rating}
+
+    @property
     def best_prediction(self) -> Prediction | None:
-        """On a noisy problem, the model's value of `best` with its 95% interval, or None without a model."""
-        if not self.problem.noisy or not callable(self._chooser):
-            return None if callable(self._chooser) else self._chooser
-        return self._chooser([trial for trial in self._verified if trial.id not in self.set_aside])
+        """Under noise, the model's values for `best`, with their 95% intervals."""
+        return self.predictions[self.best.id] if self.predictions and self.best else None
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the results are noisy: as the problem states, or as the campaign has found."""
+        return self.problem.noisy or self.predictions is not None
+
+    def expected(self, trial: Trial) -> dict[str, float]:
+        """A trial's numbers, with the model's values in place of those that `predictions` has.
+
+        Args:
+            trial: A trial of this result.
+        """
+        rated = (self.predictions or {}).get(trial.id)
+        if rated is None:
+            return trial.numbers
+        values = {name: figure.value for name, figure in (rated.objectives | rated.constraints).items()}
+        return trial.numbers | values | {self.problem.objective: rated.value}
 
     @cached_property
     def set_aside(self) -> dict[int, str]:
@@ -153,7 +200,7 @@ class Result:
         if best and self.stop_reason in ("budget", "max_trials", "max_seconds"):
             gains = Gains(problem)
             for trial in self.in_order_of_ending(t for t in self.trials if t.status in ("done", "failed")):
-                gains.add(trial, is_verified(problem, trial))
+                gains.add(trial, is_verified(problem, trial) and trial.id not in self.set_aside)
             expected = self.estimate.gain if self.estimate else None
             sentences += advice.on_budget(problem, gains, expected, self.reference)
         if best and len(problem.objectives) == 1:
@@ -164,29 +211,34 @@ class Result:
     def best(self) -> Trial | None:
         """The best feasible trial that finished at the target.
 
-        On a noisy problem it is the one that the model rates best, and its `value` is still the observed one.
-        Under uncertainty it is None: a run shows one case of many, so the answer is `estimate`.
+        Under noise it is the one that the model rates best among those whose 95% intervals keep every limit,
+        and its `value` is still the observed one. Under uncertainty it is None: a run shows one case of many,
+        so the answer is `estimate`.
         """
-        verified, rated = self._verified, self.best_prediction
-        chosen = [trial for trial in verified if rated and trial.id == rated.trial]
-        return min(chosen or verified, key=self._losses, default=None)
+        return min(self._contenders, key=self._losses, default=None)
 
     @property
     def pareto(self) -> list[Trial]:
-        """The feasible target trials that no other one dominates, by their first objective."""
-        if len(self.problem.objectives) == 1 and self.best_prediction and self.best:
-            return [self.best]
-        return pareto.non_dominated(self.problem, self._verified)
+        """The feasible target trials that no other one dominates, by their first objective.
+
+        Under noise the model judges both, as it does for `best`.
+        """
+        if self.predictions is None:
+            return pareto.non_dominated(self.problem, self.verified)
+        return sorted(self._contenders, key=self._losses)
 
     @property
     def nearest(self) -> Trial | None:
-        """If no target trial is feasible, the one that breaks the limits least.
+        """If there is no `best`, the target trial that breaks the limits least, or is likeliest to keep them.
 
         Each excess counts in standard deviations of its output among the target trials.
         """
-        problem = self.problem
-        trials = [trial for trial in self.trials if _at_target(problem, trial)]
-        if not trials or self._verified:
+        if self.best:
+            return None
+        problem, rated = self.problem, self.predictions or {}
+        trials = [t for t in self.trials if _at_target(problem, t) and t.id not in self.set_aside]
+        trials = [trial for trial in trials if trial.id in rated] or trials
+        if not trials:
             return None
         violation = np.zeros(len(trials))
         for name, limit in problem.constraints.items():
@@ -206,7 +258,7 @@ class Result:
         if len(self.problem.objectives) < 2:
             return None
         reference = ReferencePoint(self.problem)
-        for trial in self.in_order_of_ending(self.trials):
+        for trial in self.in_order_of_ending(t for t in self.trials if t.id not in self.set_aside):
             reference.add(trial)
         return reference.point
 
@@ -215,8 +267,16 @@ class Result:
         """With several objectives, the volume between `pareto` and `reference`."""
         if len(self.problem.objectives) < 2:
             return None
-        reference = self.reference
-        return pareto.hypervolume(self.problem, self._verified, reference) if reference else 0.0
+        return self.hypervolume_up_to(self.reference) if self.reference else 0.0
+
+    def hypervolume_up_to(self, reference: Mapping[str, float]) -> float:
+        """The volume between `pareto` and another reference point. Under noise it is by the model's values.
+
+        Args:
+            reference: A value of each objective.
+        """
+        front = [replace(trial, outputs=self.expected(trial), gaps={}) for trial in self.pareto]
+        return pareto.hypervolume(self.problem, front, reference)
 
     def in_order_of_ending(self, trials: Iterable[Trial]) -> list[Trial]:
         """Sort trials by the order in which they ended.
@@ -250,11 +310,19 @@ class Result:
         return pandas.DataFrame(rows, columns=names)
 
     @cached_property
-    def _verified(self) -> list[Trial]:
-        return [trial for trial in self.trials if is_verified(self.problem, trial)]
+    def verified(self) -> list[Trial]:
+        """The target trials whose own results keep every limit, and are not `set_aside`."""
+        return [t for t in self.trials if is_verified(self.problem, t) and t.id not in self.set_aside]
+
+    @cached_property
+    def _contenders(self) -> list[Trial]:
+        if (rated := self.predictions) is None:
+            return self.verified
+        return [t for t in self.verified if t.id in rated and rated[t.id].keeps_limits(self.problem)]
 
     def _losses(self, trial: Trial) -> tuple[float, ...]:
-        return tuple(self.problem.sign(name) * trial.numbers[name] for name in self.problem.objectives)
+        numbers = self.expected(trial)
+        return tuple(self.problem.sign(name) * numbers[name] for name in self.problem.objectives)
 
 
 def is_verified(problem: Problem, trial: Trial) -> bool:

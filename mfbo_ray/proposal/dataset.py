@@ -125,7 +125,7 @@ class Dataset:
     @cached_property
     def penalties(self) -> NDArray[np.bool_]:
         """(rows, outputs): the penalty values, such as 1e10."""
-        return penalty_cells(self.problem, self.points[:, -1], self.values)
+        return penalty_cells(self.problem, self.points[:, -1], self.values, self.trials)
 
     @cached_property
     def usable(self) -> NDArray[np.bool_]:

@@ -2,7 +2,7 @@
 
 - **Probation.** A level whose first few pairs with the target show no correlation gets no more of its
   initial design. The campaign goes on at the target, and the level only repeats those designs. It is back
-  once the pairs correlate, and out if they never do.
+  once the pairs correlate, and out if they never do. Its results are then in no model.
 - **Allowance.** A few target results can make any cheap level look good. So cheap runs have a sixth of the
   budget, and more only as their correlation is proven.
 - **Screening.** A design that may well break a limit gets a few cheap runs first, whatever the allowance.
@@ -49,11 +49,18 @@ _ALIKE, _OPPOSED = 0.01, 0.003
 class Probation:
     """Keeps a correlation test for each of the cheap `levels`, and says which are on probation.
 
-    `results` gives the finished trials. Pairs count from any region.
+    `results` gives the finished trials, and `sizes` those of the initial design. Pairs count from any region.
     """
 
-    def __init__(self, history: TrialHistory, levels: list[int], results: Callable[[], Dataset]) -> None:
+    def __init__(
+        self,
+        history: TrialHistory,
+        levels: list[int],
+        results: Callable[[], Dataset],
+        sizes: Callable[[], list[int]],
+    ) -> None:
         self._history = history
+        self._sizes = sizes
         self._tests = {level: CorrelationTest(history, level) for level in levels}
         self._results = results
         self._doubted: list[int] = []
@@ -72,12 +79,28 @@ class Probation:
         """
         if not self.pairs_needed:
             return []
+        out = self.set_aside()
         self._doubted = [
             level
             for level, test in self._tests.items()
-            if left(level) >= (1 if level in self._doubted else at_once) and test.in_doubt(self._results())
+            if (level in out or left(level) >= (1 if level in self._doubted else at_once))
+            and test.in_doubt(self._results())
         ]
         return self._doubted
+
+    def set_aside(self) -> frozenset[int]:
+        """The levels that are out. Asking changes nothing, and the answer follows from the trials.
+
+        As in `levels`, only those are tested that have not had their initial design.
+        """
+        out = set()
+        for level, test in self._tests.items() if self.pairs_needed else ():
+            verdict = test.verdict
+            if verdict is None and sum(self._results().tally[level]) < self._sizes()[level]:
+                verdict = test.judge(self._results())[0]
+            if verdict is False:
+                out.add(level)
+        return frozenset(out)
 
     def repeat(self, level: int) -> Design | None:
         """A design of the target for a level on probation to run, which gives another pair."""
@@ -202,13 +225,25 @@ class CorrelationTest:
     def __init__(self, history: TrialHistory, level: int) -> None:
         self._history = history
         self._level = level
-        self._verdict: bool | None = None
+        #: Whether the level correlates with the target. None while that is open.
+        self.verdict: bool | None = None
         self._unpaired: list[Array] = []
 
     def in_doubt(self, dataset: Dataset) -> bool:
         """Whether the level is on probation, or out."""
-        if self._verdict is not None:
-            return not self._verdict
+        if self.verdict is not None:
+            return not self.verdict
+        self.verdict, pairs, self._unpaired = self.judge(dataset)
+        if self.verdict is False:
+            logger.warning(
+                "The fidelity %r shows no correlation with the target on %d designs, so it runs no more "
+                "and its results are set aside. To keep using it, set the strategy's fidelity to 'variance'.",
+                *(label(self._history.problem.fidelities[self._level].name), pairs),
+            )
+        return pairs >= FIRST_PAIRS and not self.verdict
+
+    def judge(self, dataset: Dataset) -> tuple[bool | None, int, list[Array]]:
+        """The verdict on these results, the number of pairs, and the designs that would give further ones."""
         history, rows = self._history, np.flatnonzero(dataset.usable)
         levels = dataset.points[rows, -1]
         cheap = {_key(dataset, row): row for row in rows[levels == self._level]}
@@ -219,21 +254,15 @@ class CorrelationTest:
         )
         most = int(np.clip(affordable, _PAIRS - 4 * hasty, _MOST_PAIRS))
         pairs = np.array([pair for pair in partners.items() if pair[1] is not None][:most])
-        alone = dataset.points[[row for row, other in partners.items() if other is None], :-1]
-        self._unpaired = list(alone[history.problem.space.within(alone)])
         if any(
             _correlated(dataset.simulated[pairs[:count]], hasty)
             for count in range(FIRST_PAIRS, len(pairs) + 1)
         ):
-            self._verdict = True
-        elif len(pairs) == most or (len(pairs) >= FIRST_PAIRS and len(partners) > 3 * most):
-            self._verdict, self._unpaired = False, []
-            logger.warning(
-                "The fidelity %r shows no correlation with the target on %d designs, so it runs no more "
-                "and its results are set aside. To keep using it, set the strategy's fidelity to 'variance'.",
-                *(label(history.problem.fidelities[self._level].name), len(pairs)),
-            )
-        return len(pairs) >= FIRST_PAIRS and not self._verdict
+            return True, len(pairs), []
+        if len(pairs) == most or (len(pairs) >= FIRST_PAIRS and len(partners) > 3 * most):
+            return False, len(pairs), []
+        alone = dataset.points[[row for row, other in partners.items() if other is None], :-1]
+        return None, len(pairs), list(alone[history.problem.space.within(alone)])
 
     def unpaired(self) -> Design | None:
         """A design of the target that the level has yet to run."""

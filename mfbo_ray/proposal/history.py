@@ -59,6 +59,8 @@ class TrialHistory:
         self._running: Counter[int] = Counter()
         #: By level and design, the number of trials that keep it from running again.
         self._taken: defaultdict[int, dict[Hashable, int]] = defaultdict(dict)
+        #: The ids of the target trials whose design had run there before.
+        self.repeats: set[int] = set()
         self._discarded: set[tuple[int, Hashable]] = set()
         #: In a finite space, the target's designs that lie outside the problem's bounds or candidates.
         self._unlisted: set[Hashable] = set()
@@ -176,11 +178,15 @@ class TrialHistory:
         """Those of `levels` at which x may run: none, unless the target could still follow."""
         if not self.problem.noisy:
             levels = [] if self.has_run(x, self.target) else [t for t in levels if not self.has_run(x, t)]
-        if not levels or not self.problem.allows(x):
-            return []
+        return levels if levels and self.has_room_for(x) else []
+
+    def has_room_for(self, x: Design) -> bool:
+        """Whether the known constraints, the budget and the time left allow a target run of x."""
+        if not self.problem.allows(x):
+            return False
         unit = self.problem.space.encode(x)
         fits = self.costs.reserve(self.target, unit) <= self.left
-        return levels if fits and self.costs.seconds(self.target, unit) < self.seconds_left else []
+        return fits and self.costs.seconds(self.target, unit) < self.seconds_left
 
     @property
     def used_up(self) -> bool:
@@ -239,6 +245,8 @@ class TrialHistory:
             taken[key] = holders = taken.get(key, 0) + sign
             if not holders:
                 del taken[key]
+            if level == self.target and sign > 0 and holders > 1:
+                self.repeats.add(trial.id)
             if level == self.target and not holders:
                 self._unlisted.discard(key)
             elif level == self.target and space.size < math.inf and not space.holds(trial.x):

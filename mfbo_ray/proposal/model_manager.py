@@ -44,6 +44,7 @@ _SURPRISE = 10.0  # A value this far out, in model units, does not fit the warp 
 # With this little data each result moves the hyperparameters, and a fit is brief. So a proposal
 # gives a background fit this many seconds. With more data it never waits.
 _SMALL, _GRACE = 200, 0.5
+_SUSPECT = 0.02  # In model units: a learned noise with a greater deviation may be real.
 _FULL_CARE = Pace()
 
 
@@ -100,6 +101,19 @@ class ModelManager:
         """For each match, the design that fits it best by the latest update's models."""
         assert self._fit is not None
         return self._fit.composition.least_squares_designs(self._fit.dataset, self._fit.fitted)
+
+    def suspected_of_noise(self) -> set[str]:
+        """The outputs whose target results the latest update's models take for noisy, or that have errors."""
+        if self._fit is None or not self.dataset.at_target.any():
+            return set()
+        dataset = self._fit.dataset
+        point, suspected = tensor(dataset.points[dataset.at_target][:1]), set()
+        for series, posterior in zip(self._fit.composition.series, self._fit.fitted, strict=True):
+            if series.component:  # A curve's lesser components are rough, whatever the solver.
+                continue
+            if dataset.errors[dataset.at_target, series.column].any() or posterior.noise(point) > _SUSPECT**2:
+                suspected.add(series.name)
+        return suspected
 
     def update(self, pool: Callable[[], Array] | None = None, pace: Pace = _FULL_CARE) -> Belief:
         """The belief given all of `dataset`. A refit projects the candidates that `pool` gives.

@@ -13,7 +13,9 @@ import numpy as np
 
 from mfbo_ray.problem.penalties import describe_set_aside, reasons_of
 from mfbo_ray.problem.space import Design
+from mfbo_ray.proposal.confirmation import Confirmation
 from mfbo_ray.proposal.dataset import Dataset
+from mfbo_ray.proposal.evidence import Evidence
 from mfbo_ray.proposal.fidelity_screening import (
     Probation,
     is_overdue,
@@ -29,6 +31,7 @@ from mfbo_ray.proposal.history import TrialHistory
 from mfbo_ray.proposal.initial_design import InitialDesign, Sizes, design_seed
 from mfbo_ray.proposal.pace import Pace
 from mfbo_ray.proposal.region_state import RegionState
+from mfbo_ray.proposal.repeats import CONFIRMATION, REPEAT
 from mfbo_ray.proposal.retention import thinned
 from mfbo_ray.proposal.search import ResolvedStrategy
 from mfbo_ray.proposal.selector import Selection, Selector
@@ -89,8 +92,11 @@ class Proposer:
         offered = strategy.search.allows_probation and self._single_fidelity is not None
         screened = offered and strategy.fidelity.screens_levels and initial is None
         self._dataset = Dataset.none(history.problem)
-        self._probation = Probation(history, self._levels[:-1] if screened else [], self._results)
+        tested, sizes = self._levels[:-1] if screened else [], partial(self._initial_sizes, self._levels)
+        self._probation = Probation(history, tested, self._results, sizes)
         self._gradients = GradientPolicy(history, strategy)
+        self.evidence = Evidence(history, strategy.surrogate, self._probation.set_aside)
+        self._confirmation = Confirmation(history, self.evidence)
         self._initial_sizes(self._levels)  # Wrong ones are refused now.
         self._set_aside: set[int] = set()
         self._seed = seed
@@ -106,14 +112,15 @@ class Proposer:
         """Up to `count` proposals. The caller records each in the history before taking the next."""
         rng = np.random.default_rng([self._seed, 0, len(self.history.trials)])
         states, pace = self._live_states(), Pace.of(self.history, count)
+        levels_set_aside = self._probation.set_aside()
         for state in [*states, *self._target_states.values()]:
             state.pace = pace
+            state.set_aside(levels_set_aside)
         self._tell_of_penalties(states)
         self._gradients.update([*states, *self._target_states.values()])
         selectors: list[Selector] = []
         for made in range(count):
-            unlicensed = self.history.unlicensed()
-            levels = [t for t in self.history.affordable() if t in self._levels and t not in unlicensed]
+            levels = self._open_levels()
             if not levels or self.exhausted or self.history.used_up:
                 return
             if made % _BATCH == 0:
@@ -128,7 +135,8 @@ class Proposer:
             selectors[:] = [selector for selector in selectors if selector.state in searching]
             try:
                 proposal = (
-                    self._from_queue(levels, unlicensed)
+                    self._from_queue(levels, self.history.unlicensed())
+                    or self._to_confirm(levels, closing=False)
                     or self._from_probation(doubted, states[0], levels)
                     or self._from_initial_design(states, levels, doubted)
                     or self._stand_in(searching, selectors, trusted, min(count - made, _BATCH), rng)
@@ -141,6 +149,27 @@ class Proposer:
                 self.exhausted = True
                 return
             yield proposal
+
+    def last_runs(self, count: int) -> Iterator[Proposal]:
+        """As `propose`, for a campaign that ends before its budget: only the runs that confirm its answer."""
+        with contextlib.suppress(_Wait):
+            for _ in range(count):
+                if (proposal := self._to_confirm(self._open_levels(), closing=True)) is None:
+                    return
+                yield proposal
+
+    def _open_levels(self) -> list[int]:
+        unlicensed = self.history.unlicensed()
+        return [t for t in self.history.affordable() if t in self._levels and t not in unlicensed]
+
+    def _to_confirm(self, levels: list[int], closing: bool) -> Proposal | None:
+        """One of the last runs under noise. Raises `_Wait` if they are due, but had better not start yet."""
+        if not self._confirmation.is_due(closing):
+            return None
+        if self.history.target not in levels or (self._wait and self._confirmation.awaits_results):
+            raise _Wait
+        x = self._confirmation.design_to_confirm(closing)
+        return None if x is None else Proposal(x, self.history.target, CONFIRMATION)
 
     def _results(self) -> Dataset:
         """The finished trials of all regions."""
@@ -277,6 +306,9 @@ class Proposer:
             return None
         try:
             selectors[:] = selectors or [strategy.search.selector(state, count, rng) for state in ready]
+            suspected = set().union(*(state.models.suspected_of_noise() for state in ready))
+            if x := self._confirmation.design_to_repeat(suspected):
+                return Proposal(x, self.history.target, REPEAT)
             levels = levels[-1:] if is_overdue(self.history, strategy.fidelity) else levels
             offers = [(selector, offer) for selector in selectors if (offer := _offer(selector, levels))]
             if not offers:

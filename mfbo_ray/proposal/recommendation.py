@@ -10,18 +10,18 @@ from mfbo_ray.acquisition.belief import Belief
 from mfbo_ray.acquisition.expected_improvement import ExpectedImprovement
 from mfbo_ray.acquisition.optimize import optimize_acquisition
 from mfbo_ray.problem.definition import Problem
-from mfbo_ray.problem.result import Estimate, Prediction
-from mfbo_ray.problem.trial import Trial
+from mfbo_ray.problem.result import Estimate
 from mfbo_ray.problem.variables import Array
 from mfbo_ray.proposal import candidate_pool
 from mfbo_ray.proposal.dataset import Dataset
 from mfbo_ray.proposal.failures import cautious
 from mfbo_ray.proposal.maximizer import evaluate
 from mfbo_ray.proposal.model_manager import ModelManager
+from mfbo_ray.proposal.rating import SURE, Rater
 from mfbo_ray.proposal.region import Box
 from mfbo_ray.proposal.retention import promising_designs
 from mfbo_ray.proposal.threads import one_thread
-from mfbo_ray.surrogates.base import FitError, PosteriorView, Surrogate, at_level, tensor
+from mfbo_ray.surrogates.base import FitError, PosteriorView, Surrogate, tensor
 
 logger = logging.getLogger(__name__)
 
@@ -30,6 +30,8 @@ _CANDIDATES = 1024  # Near the best results, and as many all over.
 
 def recommend(surrogate: Surrogate, dataset: Dataset) -> Estimate | None:
     """The design with the best posterior mean among those that are likely to be feasible.
+
+    Under noise, its 95% intervals must lie within the limits.
 
     It is None until two target results give the model a scale, if no design is likely to be feasible, and
     with several objectives, which have no one best design.
@@ -46,6 +48,8 @@ def recommend(surrogate: Surrogate, dataset: Dataset) -> Estimate | None:
             views = belief.views(tensor(units))
             mean, variance = views[0].moments()
             likely = np.broadcast_to(np.asarray(belief.log_feasibility(views)) > np.log(0.5), len(units))
+            if problem.noisy and belief.constraints:
+                likely = likely & (Rater(belief, dataset).rate(units).margins >= SURE)
             gain = _expected_gain(problem, belief, units)
     except FitError as error:
         logger.warning("There is no estimate: %s.", error)
@@ -92,29 +96,6 @@ def _candidates(problem: Problem, belief: Belief, best: Array, results: int) -> 
     starts = units[score(belief.views(tensor(units))).argsort(descending=True)[:4].numpy()]
     minima = optimize_acquisition(score, belief, starts, box.low, box.high, space, 50)
     return np.concatenate([space.snap(minima), units])
-
-
-def choose_best(surrogate: Surrogate, dataset: Dataset, trials: Sequence[Trial]) -> Prediction | None:
-    """The one of these target trials with the best posterior mean. None until the model has a scale."""
-    problem = dataset.problem
-    if not trials or np.sum(dataset.usable & dataset.at_target) < 2 or not problem.space.dimension:
-        return None
-    try:
-        with one_thread():
-            belief = ModelManager(surrogate, dataset).update()
-            points = at_level(
-                tensor(np.array([problem.space.encode(trial.x) for trial in trials])), belief.target
-            )
-            row = int(belief.objective.mean(points).argmin())
-            mean, variance = belief.objective.moments(points[row, None])
-    except FitError as error:
-        logger.warning(
-            "The best trial is chosen by its observed value, which owes something to luck: %s.", error
-        )
-        return None
-    value, low, high = _interval(problem, belief, mean[0], variance[0])
-    repeats = (trial for trial in trials if trial.x == trials[row].x)  # The most typical stands for them all.
-    return Prediction(min(repeats, key=lambda trial: abs((trial.value or 0) - value)).id, value, low, high)
 
 
 def _interval(problem: Problem, belief: Belief, mean: Tensor, variance: Tensor) -> tuple[float, float, float]:

@@ -44,12 +44,9 @@ class RegionState:
         self.history = history
         self.parts = parts
         self.design = SobolDesign(history, seed, region.place)
-        self.models = ModelManager(
-            region.model(parts.surrogate),
-            Dataset.none(history.problem),
-            background,
-            region.transforms_outputs,
-        )
+        self._background = background
+        self._set_aside: frozenset[int] = frozenset()
+        self.models = self._new_models()
         self.pace = Pace()
         self.memory: dict[Any, Any] = {}
         self._read = 0
@@ -109,6 +106,17 @@ class RegionState:
             finished[:0, :-1], finished, pending, history.chosen, history.runs_left, self.memory
         )
 
+    def set_aside(self, levels: frozenset[int]) -> None:
+        """Take the trials of these levels out of its models."""
+        if levels != self._set_aside:
+            trials = self.models.dataset.trials
+            self._set_aside, self.models = levels, self._new_models()
+            self._learn(trials)
+
+    def _new_models(self) -> ModelManager:
+        surrogate, empty = self.region.model(self.parts.surrogate), Dataset.none(self.history.problem)
+        return ModelManager(surrogate, empty, self._background, self.region.transforms_outputs)
+
     def _learn(self, trials: Sequence[Trial]) -> None:
         self.models.dataset = thinned(self.models.dataset.plus(*self._modelled(trials)))
 
@@ -117,5 +125,5 @@ class RegionState:
         if not self.parts.surrogate.multi_fidelity:
             trials = [trial for trial in trials if trial.fidelity == self.history.problem.target.name]
         points = self.history.points[[trial.id for trial in trials]]
-        seen = self.region.sees_each(trials, points)
+        seen = self.region.sees_each(trials, points) & ~np.isin(points[:, -1], list(self._set_aside))
         return list(compress(trials, seen)), points[seen]

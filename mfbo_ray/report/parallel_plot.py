@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import unknown
-from mfbo_ray.problem.result import Result, is_verified
+from mfbo_ray.problem.result import Result
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.problem.variables import Array, to_unit
 from mfbo_ray.report import style
@@ -39,7 +39,7 @@ def plot_parallel_coordinates(result: Result, variables: Sequence[str] | None = 
     if absent := [name for name in variables or () if name not in problem.space.variables]:
         raise unknown("variable", absent[0], problem.space.variables)
     sign, front = problem.sign(problem.objective), result.pareto
-    kept = {trial.id for trial in trials if problem.uncertain or is_verified(problem, trial)}
+    kept = {trial.id for trial in (trials if problem.uncertain else result.verified)}
     trials.sort(key=lambda trial: (trial.id not in kept, sign * (trial.value or 0)))
     best, rest = trials[: LINES // 4], trials[LINES // 4 :]
     front = front[:: -(-len(front) // len(best)) or 1]

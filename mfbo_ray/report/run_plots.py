@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from mfbo_ray.problem.errors import InputError
-from mfbo_ray.problem.result import Result, is_verified
+from mfbo_ray.problem.result import Result
 from mfbo_ray.problem.variables import Array
 from mfbo_ray.report import style
 from mfbo_ray.report.style import plain
@@ -55,7 +55,8 @@ def plot_progress(result: Result, against: str = "cost") -> Figure:
         entries.append(("best so far" if name in problem.objectives else name, line))
     results = (kinds == target) & done & (len(problem.objectives) == 1)
     values = np.array([trial.value for trial in curve.trials], dtype=float)
-    kept = np.array([bool(problem.uncertain) or is_verified(problem, trial) for trial in curve.trials])
+    verified = {trial.id for trial in result.verified}
+    kept = np.array([bool(problem.uncertain) or trial.id in verified for trial in curve.trials])
     for shown, hollow, label in (
         (results & kept, False, plain(target, 20)),
         (results & ~kept, True, "infeasible"),

@@ -91,6 +91,7 @@ def as_json(result: Result, running: bool = False) -> dict[str, Any]:
     return {
         "best": best and asdict(best),
         "best_prediction": result.best_prediction and asdict(result.best_prediction),
+        "predictions": result.predictions and list(map(asdict, result.predictions.values())),
         "set_aside": result.set_aside,
         "changes": list(map(asdict, result.changes)),
         "feasible": feasible,

@@ -22,6 +22,7 @@ _LIVE_SECONDS, _LINE_SECONDS = 0.25, 5.0
 # While nothing changes, a log gets a line after this share of the time so far, within these seconds.
 _QUIET_SHARE, _QUIET_SECONDS = 0.1, (30.0, 600.0)
 _BLOCK = 10_000  # Trials that are compared with the best at once.
+_FIRST = 256
 
 
 class _Leaders:
@@ -29,21 +30,24 @@ class _Leaders:
 
     def __init__(self) -> None:
         self._version: object = None
-        self._trials: list[Trial] = []
+        #: The first target results, among which a penalty value stands out, and all that have ever led.
+        self._trials: dict[int, Trial] = {}
         self._seen = 0
 
     def result(self, campaign: Campaign) -> Result:
         """The campaign's result with only the trials that its `best` and `pareto` need."""
-        problem, budget, rated = campaign.problem, campaign.settings["budget"], campaign.best_prediction
+        problem, budget = campaign.problem, campaign.settings["budget"]
         if self._version != (version := (campaign.id, campaign.sessions, len(campaign.replaced))):
-            self._version, self._trials, self._seen = version, [], 0
-        while new := campaign.finished_targets[self._seen : self._seen + _BLOCK]:
-            trials = sorted([*self._trials, *campaign.trials.read(new)], key=lambda trial: trial.id)
-            front = Result(problem, trials, budget).pareto
-            self._trials = front if len(problem.objectives) > 1 else front[:1]
+            self._version, self._trials, self._seen = version, {}, 0
+        while numbers := campaign.finished_targets[self._seen : self._seen + _BLOCK]:
+            new = list(campaign.trials.read(numbers))
+            front = Result(problem, [*self._trials.values(), *new], budget).pareto
+            front = front if len(problem.objectives) > 1 else front[:2]  # Two show that a value repeats.
+            self._trials |= {trial.id: trial for trial in [*new[: max(_FIRST - self._seen, 0)], *front]}
             self._seen += len(new)
-        chosen = [rated.trial] if rated and all(trial.id != rated.trial for trial in self._trials) else []
-        return Result(problem, [*self._trials, *campaign.trials.read(chosen)], budget, _chooser=rated)
+        rated = campaign.trials.read([prediction.trial for prediction in campaign.rating or ()])
+        trials = self._trials | {trial.id: trial for trial in rated}
+        return Result(problem, [trials[number] for number in sorted(trials)], budget, _rater=campaign.rating)
 
 
 class Progress:

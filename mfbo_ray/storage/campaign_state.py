@@ -5,12 +5,12 @@ from array import array
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, TypeVar, get_args
 
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import CampaignError, InputError
 from mfbo_ray.problem.queued import Queued, still_allowed, take_from
-from mfbo_ray.problem.result import Estimate, Figure, Prediction, Result
+from mfbo_ray.problem.result import Estimate, Figure, Prediction, Rating, Result
 from mfbo_ray.problem.trial import ADDED, ENDED, FIRST, Status, Trial, is_chosen
 from mfbo_ray.storage.event_times import EventTimes
 from mfbo_ray.storage.fingerprints import FileHistory
@@ -21,6 +21,7 @@ from mfbo_ray.storage.tally import Tally
 from mfbo_ray.storage.trial_index import TRIAL_FIELDS, TrialIndex, put, trial_from
 
 _STATUSES = get_args(Status)
+Rated = TypeVar("Rated", Estimate, Prediction)
 
 
 def trial_event(trial: Trial, revised: bool = False) -> Event:
@@ -41,13 +42,19 @@ def end_event(stop_reason: str, estimate: Estimate | None = None) -> Event:
 
 
 def best_events(result: Result) -> list[Event]:
-    """On a noisy problem, the model's choice of the best trial, so that `load` needs no fit."""
-    return [event("best", prediction=asdict(rated))] if (rated := result.best_prediction) else []
+    """Under noise, the model's choice of the answer, so that `load` needs no fit."""
+    if result.predictions is None:
+        return []
+    return [event("best", predictions=list(map(asdict, result.predictions.values())), requires=["ratings"])]
 
 
-def _estimate_from(table: dict[str, Any]) -> Estimate:
-    figures = {name: from_known_fields(Figure, f) for name, f in table.get("constraints", {}).items()}
-    return replace(from_known_fields(Estimate, table), constraints=figures)
+def _with_figures(kind: type[Rated], table: dict[str, Any]) -> Rated:
+    figures = {
+        key: {name: from_known_fields(Figure, figure) for name, figure in table[key].items()}
+        for key in ("objectives", "constraints")
+        if key in table
+    }
+    return from_known_fields(kind, table | figures)
 
 
 class Campaign:
@@ -101,7 +108,7 @@ class Campaign:
         self._last_choice = 0
         self.stop_reason: str | None = None
         self.estimate: Estimate | None = None
-        self.best_prediction: Prediction | None = None
+        self.rating: Rating = None
         self.files = FileHistory()
         self.times = EventTimes()
         #: The parts of the strategy that the latest coordinator ran with.
@@ -164,7 +171,7 @@ class Campaign:
             str(self.directory),
             self.estimate,
             tuple(self.finished),
-            self.best_prediction,
+            self.rating,
             changes=self.files.changes(),
         )
 
@@ -201,10 +208,11 @@ class Campaign:
         elif entry["event"] == "data":
             self.tables.add(entry["digest"])
         elif entry["event"] == "best":
-            self.best_prediction = from_known_fields(Prediction, entry["prediction"])
+            tables = entry["predictions"] if "predictions" in entry else [entry["prediction"]]
+            self.rating = [_with_figures(Prediction, table) for table in tables]
         elif entry["event"] == "end":
             self.stop_reason = entry["stop_reason"]
-            self.estimate = entry["estimate"] and _estimate_from(entry["estimate"])
+            self.estimate = entry["estimate"] and _with_figures(Estimate, entry["estimate"])
 
     def _begin(self, entry: Event) -> None:
         if not self.sessions:
@@ -227,7 +235,7 @@ class Campaign:
         self.file_settings = entry.get("file_settings")
         self.stop_reason = self.estimate = self.coordinated = None
         if entry["format"] == 1:  # It chooses no best trial, so an earlier choice would go stale.
-            self.best_prediction = None
+            self.rating = None
 
     def _migrate(self) -> None:
         """Bring the trials and the queue in line with a problem that has been edited."""
@@ -264,7 +272,7 @@ class Campaign:
             self._count(self._ended, asdict(before), -1)
             self._count(self._ended, entry)
             trials.revise(number, self._reader.start)
-            self.estimate = self.best_prediction = None
+            self.estimate = self.rating = None
             return
         at_target = entry["fidelity"] == self._target
         if new:

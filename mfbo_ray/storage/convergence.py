@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from mfbo_ray.problem import pareto
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import unknown
-from mfbo_ray.problem.result import Result, is_verified
+from mfbo_ray.problem.result import Result
 from mfbo_ray.problem.trial import ADDED, ENDED, Trial
 from mfbo_ray.problem.variables import Array
 
@@ -65,7 +65,8 @@ def best_so_far(result: Result, against: str = "cost", reference: Mapping[str, f
             [t.origin != ADDED and t.fidelity == problem.target.name for t in trials], dtype=float
         )
     values = np.full(len(trials), math.nan)
-    rows = [row for row, trial in enumerate(trials) if is_verified(problem, trial)]
+    verified = {trial.id for trial in result.verified}
+    rows = [row for row, trial in enumerate(trials) if trial.id in verified]
     if problem.uncertain:
         values[-1:] = result.estimate.value if result.estimate and result.estimate.feasible else math.nan
     elif len(problem.objectives) == 1:
@@ -77,8 +78,12 @@ def best_so_far(result: Result, against: str = "cost", reference: Mapping[str, f
             values[block[-1]] = pareto.hypervolume(problem, kept, reference)
     sign = goal(problem)[1]
     best = sign * np.fmin.accumulate(sign * values)
-    if len(problem.objectives) == 1 and result.best_prediction and result.best:
+    if result.predictions is not None and result.best is None:
+        best[-1:] = math.nan
+    elif result.predictions and result.best and len(problem.objectives) == 1:
         best[-1] = result.best.value
+    elif result.predictions and reference:
+        best[-1] = result.hypervolume_up_to(reference)
     return Curve(trials, used, best)
 
 

@@ -20,12 +20,13 @@ _READ_AT_ONCE = 250
 def corrections(campaign: Campaign, result: Result, latest: Mapping[str, float]) -> list[Point]:
     """Points that take the curves from their `latest` values to the answer, where it is another.
 
-    That is so after steering. It also is under noise, where the curve follows the luckiest result.
+    That is so after steering. It also is under noise, where the curve follows the luckiest result, and once
+    a result has been set aside.
     """
-    if not campaign.changes and not (result.best_prediction and campaign.stop_reason):
+    if not campaign.changes and not result.set_aside and not (result.noisy and campaign.stop_reason):
         return []
     steps, now = {"": len(campaign.finished) + 1}, milliseconds(time.time())
-    if campaign.changes:
+    if campaign.changes or result.set_aside:
         steps["_by_cost"] = round(float(_spent_by_ended(campaign)) / _cost_unit(campaign.problem))
     values = {"best": result.best.value if result.best else None}
     values |= {"hypervolume": result.hypervolume} if "hypervolume" in latest else {}

@@ -106,7 +106,7 @@ class Answer(Writer):
                 str(campaign.directory),
                 campaign.estimate,
                 targets,
-                campaign.best_prediction,
+                campaign.rating,
                 changes=campaign.files.changes(),
             )
             yield from self._write_answer(result, state)

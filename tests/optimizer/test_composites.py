@@ -46,7 +46,9 @@ def ratio():
     for row, unit in enumerate(np.random.default_rng(0).random((9, 3))):
         x, fidelity = problem.space.decode(unit), LEVELS[row % 2].name
         optimizer.add(x, fidelity, wing(x, fidelity))
-    return ModelManager(optimizer.resolved_strategy.surrogate, optimizer._dataset()).update()
+    return ModelManager(
+        optimizer.resolved_strategy.surrogate, optimizer._proposer.evidence.dataset()
+    ).update()
 
 
 def monte_carlo(belief, points, count=200_000):

@@ -19,8 +19,8 @@ def with_random_results(name, count, seed):
 
 def test_hill_tops_are_the_local_minima():
     optimizer = with_random_results("forrester", 150, 0)
-    designs = optimizer._dataset().points[:, :-1]
-    belief = Belief(optimizer._predictor.update().objective, 1)
+    designs = optimizer._proposer.evidence.dataset().points[:, :-1]
+    belief = Belief(optimizer._proposer.evidence.models().update().objective, 1)
     tops = local_minima(optimizer.problem.space, belief, designs)
     assert sorted(tops[:2, 0]) == pytest.approx([0.1426, 0.7572], abs=0.005)
 

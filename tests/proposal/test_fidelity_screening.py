@@ -80,3 +80,33 @@ def test_no_target_run_goes_to_a_design_that_cheap_runs_rule_out():
         result = drive(Optimizer(square(evaluate, constraints={"sag": Limit(max=1)}), 12, seed=seed))
         # A fifth of all designs sag five times the limit.
         assert max(t.outputs["sag"] for t in result.trials if t.fidelity == "high") < 5
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_results_of_a_useless_level_are_in_no_model_also_after_a_resume(seed, caplog):
+    """Campaigns that differ only in the junk predict and propose the same."""
+    problem = square(bowl, [Fidelity("junk", 0.1), Fidelity("low", 0.1), Fidelity("high", 1)])
+    designs = [{"a": a, "b": b} for a, b in np.random.default_rng(seed).random((12, 2))]
+    values = np.array([bowl(x, "high") for x in designs])
+
+    def holding(junk):
+        optimizer = Optimizer(problem, 50, seed=seed)
+        for x, value, other in zip(designs, values, junk, strict=True):
+            for fidelity, result in [("junk", other), ("low", value + 0.1 * x["a"]), ("high", value)]:
+                optimizer.add(x, fidelity, result)
+        while (trial := optimizer.ask()[0]).origin != "search":
+            assert trial.fidelity != "junk"
+            optimizer.tell(trial.id, bowl(trial.x, trial.fidelity))
+        return optimizer
+
+    one, other = holding([0.4] * 10 + [5, -3]), holding([7.0] * 12)
+    resumed = Optimizer(problem, 50, seed=seed)
+    for trial in other.trials:
+        resumed.record(trial)
+    assert one.trials[-1].x == other.trials[-1].x
+    for optimizer in (other, resumed):
+        assert np.array_equal(optimizer.predict(designs), one.predict(designs))
+        with pytest.raises(ValueError, match="no correlation"):
+            optimizer.predict(designs, "junk")
+    assert resumed.result().estimate == one.result().estimate
+    assert ["'junk' shows no correlation" in message for message in caplog.messages] == [True, True]

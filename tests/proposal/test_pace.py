@@ -71,7 +71,7 @@ def test_instant_trials_share_their_scoring_and_long_ones_do_not():
 def test_each_run_of_a_block_keeps_half_its_variance_given_those_before():
     optimizer = with_results(12, None, None)
     optimizer.predict([{"a": 0, "b": 0}])
-    belief = optimizer._predictor.update()
+    belief = optimizer._proposer.evidence.models().update()
     points = tensor(np.column_stack([np.random.default_rng(0).random((60, 2)) / 2, np.ones(60)]))
     expected, posterior = [], belief.objective
     for row, point in enumerate(points[:, None]):

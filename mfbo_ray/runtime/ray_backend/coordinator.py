@@ -61,7 +61,7 @@ class _NoisyBest:
         self._results += sum(t.status == "done" and t.fidelity == problem.target.name for t in trials)
         if self._job and self._job.done():
             events, self._job = self._job.result(), None
-        if problem.noisy and not self._job and self._results > 1.1 * self._chosen_at:
+        if self._optimizer.noisy and not self._job and self._results > 1.1 * self._chosen_at:
             self._job, self._chosen_at = (
                 self._thread.submit(best_events, self._optimizer.result()),
                 self._results,
