@@ -20,7 +20,7 @@ from mfbo_ray.problem.trial_table import label_titles, titled
 #: What to do about a change of the solver's files, for messages.
 CHANGE_REMEDY = (
     "If those results still hold, say so with --accept-changes (in Python, accept_changes=True). If not, "
-    "undo the change, or start in a new folder."
+    "undo the change, or take them out with `mfbo-ray discard DIR --changed`."
 )
 _FRONT_ROWS, _LABELS = 12, 12
 

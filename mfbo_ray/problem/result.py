@@ -28,6 +28,7 @@ STOP_REASONS = {
     "converged": "it has converged: the last runs gained next to nothing, and no more is expected",
     "reopened": "it was steered after its end, and can be resumed",
     "interrupted": "it was interrupted, and can be resumed",
+    "changed": "the solver was changed while it ran",
     "failures": "every trial so far has failed",
     "error": "an error ended it, and it can be resumed",
 }
@@ -111,7 +112,7 @@ Rating = Sequence[Prediction] | None
 
 @dataclass(frozen=True)
 class Change:
-    """The solver's `files` that have changed, and the finished `trials` that came before, by their ids."""
+    """What has changed of the solver (`files`, settings and code), and the earlier `trials`, by id."""
 
     files: tuple[str, ...]
     trials: tuple[int, ...]
@@ -126,8 +127,9 @@ class Result:
         trials: Every trial, in the order of their ids.
         budget: What may be spent in all, in the units of the fidelities' costs.
         stop_reason: Why it stopped: "budget", "exhausted", "no_room", "max_trials", "max_seconds", "goal",
-            "converged", "interrupted", "failures" or "error"; "waiting" between `mfbo-ray ask` and `tell`; or
-            "reopened" if it was steered after its end. It is None, the default, while it can go on.
+            "converged", "interrupted", "failures" or "error"; "changed" if the solver was edited while it
+            ran; "waiting" between `mfbo-ray ask` and `tell`; or "reopened" if it was steered after its end.
+            It is None, the default, while it can go on.
         directory: The path of the campaign's folder. It is None, the default, if there is none.
         changes: Each `Change` of the solver's files since results were made with them, unless the user has
             accepted it. By default there are none.

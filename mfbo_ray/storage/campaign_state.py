@@ -15,6 +15,7 @@ from mfbo_ray.problem.trial import ADDED, ENDED, FIRST, Status, Trial, is_chosen
 from mfbo_ray.storage.event_times import EventTimes
 from mfbo_ray.storage.fingerprints import FileHistory
 from mfbo_ray.storage.journal import JOURNAL, Event, JournalReader, JournalWriter, event
+from mfbo_ray.storage.places import relocated
 from mfbo_ray.storage.problem_edits import migrated
 from mfbo_ray.storage.problem_schema import AS_BEFORE, ProblemSchema, from_known_fields, problem_from
 from mfbo_ray.storage.tally import Tally
@@ -194,7 +195,7 @@ class Campaign:
         self.updated, self.last_event = entry["time"], entry["event"]
         self.times.record(entry)
         if entry["event"] == "session":
-            self._begin(entry)
+            self._begin(relocated(entry, self.directory))
         elif not self.sessions:
             raise CampaignError(f"{self._reader.path} has lost its first line. Restore it from a backup.")
         elif entry["event"] == "trial":
