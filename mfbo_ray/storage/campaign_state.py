@@ -96,8 +96,8 @@ class Campaign:
         self.queue: list[Queued] = []
         #: The time of each steering command and edit of the problem, with a sentence on it.
         self.changes: list[tuple[float, str]] = []
-        #: The digests of the large tables whose rows it has taken in.
-        self.tables: set[str] = set()
+        #: The latest `data` line of each table whose rows it has taken in, by the table's number.
+        self.tables: dict[int, Event] = {}
         #: The `steer` lines, by the id of their request.
         self.requests: dict[str, Event] = {}
         #: For each setting that holds as `mfbo-ray set` gave it, the value that its session began with.
@@ -206,8 +206,8 @@ class Campaign:
             self.parts, self.coordinated = entry["parts"], self.coordinated or entry["time"]
         elif entry["event"] == "files":
             self.files.record_files(entry["fingerprints"], entry["accepted"])
-        elif entry["event"] == "data":
-            self.tables.add(entry["digest"])
+        elif entry["event"] == "data" and "table" in entry:
+            self.tables[entry["table"]] = entry
         elif entry["event"] == "best":
             tables = entry["predictions"] if "predictions" in entry else [entry["prediction"]]
             self.rating = [_with_figures(Prediction, table) for table in tables]
