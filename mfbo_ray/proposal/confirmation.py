@@ -18,7 +18,7 @@ from mfbo_ray.surrogates.base import at_level, tensor
 
 _MOST_REPEATS = 3
 _SHARE, _MOST_RUNS = 0.15, 30  # Of the campaign, counted in target runs: what confirms the answer.
-# A design's chance of being confirmed: what is sought, what will do, and what will do while there is no answer.
+# A design's chance of being confirmed: what is sought, what will do, and what is better than no answer.
 _SAFE, _LIKELY, _POSSIBLE = 0.85, 0.7, 0.1
 _ROUNDS, _CANDIDATES, _PARENTS = 4, 512, 8
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain, compress
 
 import numpy as np
 import torch
@@ -63,16 +64,10 @@ class Rater:
         limits = [name for name in problem.constraints if name not in problem.exact_limits]
         self._posteriors = dict(zip([*problem.objectives, *limits], belief.outputs, strict=True))
         #: The trials with real results at the target, with those of one design together.
-        self.designs = runs_by_design(problem, np.array(dataset.trials, dtype=object)[dataset.usable])
-        #: The limits that designs keep at best exactly, as a flag such as `converged` does.
-        self.flags = [name for name in limits if self._is_flag(name)]
-        exact = Repeats.of(problem, dataset.trials).exact if limits else frozenset()
-        #: The limits that one reading does not settle.
-        self.noisy_limits = [
-            name
-            for name in limits
-            if name not in self.flags and (name not in exact or self._has_errors(name))
-        ]
+        self.designs = _designs_of(dataset)
+        #: The limits that designs keep at best exactly, as they do a flag such as `converged`.
+        self.flags = [name for name in limits if _is_flag(problem, self.designs, name)]
+        self.noisy_limits = _noisy_limits(problem, self.designs)
         self._by_readings = [name for name in limits if name not in self.noisy_limits]
 
     @cached_property
@@ -113,16 +108,16 @@ class Rater:
         if not (designs := self.answerable):
             return ()
         ratings = self.rate_runs(designs)
-        rows = np.flatnonzero(ratings.margins >= SURE)
-        if not len(rows):
-            rows = ratings.margins.argmax(keepdims=True)
+        rows = np.flatnonzero(ratings.margins >= SURE).tolist()
+        if not rows:
+            rows = [int(ratings.margins.argmax())]
         elif len(self._problem.objectives) > 1:
-            rows = rows[non_dominated_rows(ratings.losses[rows])]
+            rows = [rows[place] for place in non_dominated_rows(ratings.losses[rows])]
         else:
             newest_first = sorted(self._dataset.trials, key=lambda trial: -trial.id)
             last = {trial.id for trial in latest_confirmations(newest_first)}
             confirmed = [row for row in rows if any(run.id in last for run in designs[row])]
-            rows = np.array([min(confirmed or rows, key=lambda row: ratings.losses[row, 0])])
+            rows = [min(confirmed or rows, key=lambda row: ratings.losses[row, 0])]
         return tuple(self._prediction(designs[row], ratings, row) for row in rows)
 
     def _prediction(self, runs: Sequence[Trial], ratings: Ratings, row: int) -> Prediction:
@@ -146,14 +141,6 @@ class Rater:
             and problem.allows(runs[0].x)
         )
 
-    def _is_flag(self, name: str) -> bool:
-        low, high = self._problem.constraints[name].bounds
-        values = readings([run for runs in self.designs for run in runs], name)
-        return bool(np.isin(values, [low, high]).any() and not ((low < values) & (values < high)).any())
-
-    def _has_errors(self, name: str) -> bool:
-        return any(run.stderr.get(name) for runs in self.designs for run in runs)
-
     def _expected(self, name: str, units: Array) -> tuple[Array, Array]:
         """For each design, the mean of many runs (low, value, high) as a loss in own units, and its doubt.
 
@@ -171,6 +158,30 @@ class Rater:
             means.append(torch.stack([posterior.warp.moments(end, noise, target)[0] for end in ends], 1))
             doubts.append(variance / noise)
         return torch.cat(means).numpy(), torch.cat(doubts).numpy()
+
+
+def _designs_of(dataset: Dataset) -> list[list[Trial]]:
+    return runs_by_design(dataset.problem, compress(dataset.trials, dataset.usable))
+
+
+def _is_flag(problem: Problem, designs: list[list[Trial]], name: str) -> bool:
+    low, high = problem.constraints[name].bounds
+    values = readings(list(chain(*designs)), name)
+    return bool(np.isin(values, [low, high]).any() and not ((low < values) & (values < high)).any())
+
+
+def _noisy_limits(problem: Problem, designs: list[list[Trial]]) -> list[str]:
+    """The limits that one reading does not settle."""
+    runs = list(chain(*designs))
+    with_errors = {name for run in runs for name, error in run.stderr.items() if error}
+    limits = [name for name in problem.constraints if name not in problem.exact_limits]
+    exact = Repeats.of(problem, runs).exact if problem.noisy and limits else set(limits)
+    return [
+        name
+        for name in limits
+        if (name not in exact or with_errors.intersection(problem.formulas.operands(name)))
+        and not _is_flag(problem, designs, name)
+    ]
 
 
 def _distance(limit: Limit, low: Array, value: Array, high: Array) -> Array:
@@ -207,11 +218,11 @@ def rater_of(surrogate: Surrogate, dataset: Dataset) -> Rater | None:
 
 
 def rated_answer(surrogate: Surrogate, dataset: Dataset) -> tuple[Prediction, ...] | None:
-    """`Rater.predictions`. Without a model, no limit is sure to be kept, and without limits this is None."""
+    """`Rater.predictions`. Without a model no noisy limit is sure to be kept, and else this is None."""
     problem = dataset.problem
     if problem.uncertain or not problem.space.dimension:
         return None
     with one_thread():
         if rater := rater_of(surrogate, dataset):
             return rater.predictions()
-    return () if problem.constraints.keys() - problem.exact_limits.keys() else None
+    return () if _noisy_limits(problem, _designs_of(dataset)) else None

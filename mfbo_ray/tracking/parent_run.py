@@ -19,7 +19,7 @@ _ANSWER_SECONDS = 3.0  # The least time between two updates of a running campaig
 #: Beyond so many trials, the answer is worked out from the target's alone, and from all only at the end.
 _LARGE = 50_000
 _LOAD_AT_ONCE = 5000
-_STATUSES = {
+_STATUSES: dict[str | None, str] = {
     **dict.fromkeys(["error", "failures"], "FAILED"),
     **dict.fromkeys(["interrupted", "changed", None], "KILLED"),
 }

@@ -144,10 +144,15 @@ def test_a_correction_keeps_the_other_outputs_and_works_formulas_out_again():
         optimizer.correct(optimizer.ask()[0].id, {"lift": 3})
 
 
-def test_adding_another_value_for_the_same_run_names_the_way_to_correct_it(caplog):
-    optimizer = after(2)
-    optimizer.add(optimizer.trials[1].x, optimizer.trials[1].fidelity, 1.72)
-    assert "Trial 2 repeats trial 1" in caplog.text and "use correct" in caplog.text
+def test_adding_another_value_for_the_same_run_shows_noise_until_one_is_discarded():
+    optimizer = Optimizer(Problem({"a": Real(0, 1)}), 9)
+    for a, value in [(0.1, 3.0), (0.5, 1.0), (0.9, 2.0), (0.5, 1.0)]:
+        optimizer.add({"a": a}, "target", value)
+    assert not optimizer.result().noisy
+    wrong = optimizer.add({"a": 0.9}, "target", 0.2)
+    assert optimizer.result().noisy and optimizer.result().best_prediction.value > 0.2
+    optimizer.discard(wrong.id)
+    assert not optimizer.result().noisy and optimizer.result().best.value == 1
 
 
 def test_a_corrected_output_loses_its_gradient_and_a_candidate_is_enqueued_by_name():
