@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 from mfbo_ray.acquisition.belief import Belief
+from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.pareto import non_dominated_rows
 from mfbo_ray.problem.result import Figure, Prediction
