@@ -114,8 +114,8 @@ class Campaign:
         self.times = EventTimes()
         #: The parts of the strategy that the latest coordinator ran with.
         self.parts: dict[str, Any] = {}
-        #: When the latest session's first coordinator began, if one has. `max_seconds` counts from then.
-        self.coordinated: float | None = None
+        #: For each session, its time and the number of trials before it.
+        self.session_starts: list[tuple[float, int]] = []
         self.sessions = 0
         self._salvage = salvage
 
@@ -203,7 +203,7 @@ class Campaign:
         elif entry["event"] == "steer":
             self._steer(entry)
         elif entry["event"] == "coordinator":
-            self.parts, self.coordinated = entry["parts"], self.coordinated or entry["time"]
+            self.parts = entry["parts"]
         elif entry["event"] == "files":
             self.files.record_files(entry["fingerprints"], entry["accepted"])
         elif entry["event"] == "data" and "table" in entry:
@@ -233,8 +233,9 @@ class Campaign:
             self._migrate()
         self.changes += [(entry["time"], edit) for edit in entry.get("edits", [])]
         self.sessions += 1
+        self.session_starts.append((entry["time"], len(self.trials)))
         self.file_settings = entry.get("file_settings")
-        self.stop_reason = self.estimate = self.coordinated = None
+        self.stop_reason = self.estimate = None
         if entry["format"] == 1:  # It chooses no best trial, so an earlier choice would go stale.
             self.rating = None
 

@@ -89,11 +89,13 @@ class Coordinator:
         task_owner: Any,
         stops: int,
         index: bytes | None,
+        elapsed: float = 0,
     ) -> str | None:
         """Run the campaign to its end. Returns the message of an error that ended it early.
 
         `definition` holds the problem, strategy and settings, pickled, as they may need the user's modules.
         `index` is the driver's `Campaign`, pickled and compressed, which saves reading a long journal twice.
+        `elapsed` is the seconds of `max_seconds` that earlier coordinators have used.
         """
         gc.disable()  # What is imported and restored stays, and collections would only go through it again.
         from mfbo_ray.runtime.dispatcher import Dispatcher
@@ -127,8 +129,7 @@ class Coordinator:
                 campaign.catch_up()
                 optimizer.restore(campaign)
                 inbox = Inbox(directory, campaign.requests)
-                journal.append([now := event("coordinator", parts=optimizer.parts)])
-                elapsed = now["time"] - (campaign.coordinated or now["time"])
+                journal.append([event("coordinator", parts=optimizer.parts)])
                 del campaign
                 gc.freeze()
                 gc.enable()
