@@ -14,6 +14,7 @@ from mfbo_ray.problem.trial import exact
 from mfbo_ray.runtime.callbacks import Watcher
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.storage.earlier_data import intake
 from mfbo_ray.storage.problem_schema import problem_schema
 from mfbo_ray.storage.settings import Settings, without_defaults
 from mfbo_ray.storage.tally import Tally
@@ -85,7 +86,8 @@ def reopen(
     with folder.claimed(campaign.directory, problem, campaign):
         if campaign.updated != updated or not _is_unchanged(campaign, problem, settings):
             return None
-        if any(folder.added(problem, data, campaign)):
+        taken = intake(problem, data, campaign.directory, campaign)
+        if taken.new or taken.revised:
             return None
         settings = replace(settings, strategy=campaign.settings["strategy"])
         estimate = campaign.estimate

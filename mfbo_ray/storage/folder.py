@@ -9,24 +9,23 @@ import re
 import shutil
 import time
 import uuid
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from mfbo_ray.problem.answers import completed
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import CampaignError, InputError
 from mfbo_ray.problem.formatting import CHANGE_REMEDY, change_remark
 from mfbo_ray.problem.queued import Queued, first_designs, still_allowed
 from mfbo_ray.problem.result import FINAL, Change, Estimate
-from mfbo_ray.problem.trial import ADDED, Trial
+from mfbo_ray.problem.trial import ADDED
 from mfbo_ray.simulators.attempt import trial_folder
 from mfbo_ray.simulators.process import STDERR
 from mfbo_ray.storage import requests
 from mfbo_ray.storage.campaign_state import Campaign, end_event, steer_event, trial_event
+from mfbo_ray.storage.earlier_data import intake
 from mfbo_ray.storage.fingerprints import fingerprints
 from mfbo_ray.storage.journal import FORMAT, JOURNAL, Event, JournalWriter, event
 from mfbo_ray.storage.locks import hold, is_held
@@ -42,14 +41,6 @@ logger = logging.getLogger(__name__)
 WAITING = "waiting"
 _LOCK = "campaign"
 _QUEUE_TIMEOUT = 600.0  # Seconds that a brief claim waits for the other brief claims.
-
-
-class LargeTable(list[Row]):
-    """The rows of a table, with the `digest` by which the journal notes that it has them all."""
-
-    def __init__(self, rows: Iterable[Row], digest: str) -> None:
-        super().__init__(rows)
-        self.digest = digest
 
 
 def named_directory(name: str) -> Path:
@@ -251,7 +242,7 @@ def begin(
     idle: bool = False,
     earlier: Campaign | None = None,
 ) -> Campaign:
-    """Journal a new session, with those rows of `data` that earlier sessions have not added.
+    """Journal a new session, with what is new or edited in `data`.
 
     An `idle` one runs no trials itself, and is journaled only if something has changed.
     """
@@ -268,12 +259,20 @@ def begin(
         if old and idle and problem.loaded_from is None and state["problem"] == problem_schema(old.problem):
             # Rebuilt from the journal, it has lost its code.
             state |= {"source": old.source, "problem": old.problem_schema}
-        new = list(added(problem, data, old))
+        taken = intake(problem, data, directory, old)
+        if taken.revised:
+            logger.warning("%s", taken.remark)
         last = old and [old.source, old.problem_schema, old.settings, old.file_settings]
         events = _file_events(old, problem, directory, settings.accept_changes)
         if first := new_first_designs(old, problem, settings):
             events.insert(0, steer_event(f"Queued {len(first)} of the designs in first.", first))
-        if not idle or new or first or last != json.loads(json.dumps(list(state.values()))):
+        if (
+            not idle
+            or taken.new
+            or taken.revised
+            or first
+            or last != json.loads(json.dumps(list(state.values())))
+        ):
             name = old.id if old else uuid.uuid4().hex
             state |= session_fields(state["problem"], old.problem_schema if old else None)
             if edits := _edits(old, problem) if old else []:
@@ -282,9 +281,7 @@ def begin(
             state["directory"] = str(directory.resolve())
             session = event("session", format=FORMAT, campaign=name, version=version("mfbo-ray"), **state)
             events.insert(0, session)
-        # After the rows, so that an import which a kill has cut short is completed by the next session.
-        taken = [event("data", digest=data.digest)] if isinstance(data, LargeTable) else []
-        journal.append(itertools.chain(events, map(trial_event, new), taken))
+        journal.append(itertools.chain(events, taken.events()))
     if old is None:
         return Campaign.open(directory)
     old.catch_up()
@@ -342,29 +339,6 @@ def first_failure(campaign: Campaign) -> str | None:
     log = trial_folder(campaign.directory, first.id) / STDERR
     where = log if log.exists() else campaign.directory / JOURNAL
     return f"All {len(ended)} trials failed. The first was trial {first.id}: {first.error}\nIts log: {where}"
-
-
-def added(problem: Problem, data: Sequence[Row], campaign: Campaign | None) -> Iterator[Trial]:
-    """As new trials, the rows of `data` that the campaign lacks. It has one that it has corrected."""
-
-    def identity(trial: Trial) -> tuple[Any, ...]:
-        inputs = [*problem.space.variables, *problem.space.labels]
-        return str(trial.fidelity), *map(trial.x.get, inputs), *map(trial.numbers.get, problem.quantities)
-
-    known, number = Counter[tuple[Any, ...]](), len(campaign.trials) if campaign else 0
-    if campaign and data:
-        trials: Iterable[Trial] = itertools.chain(campaign.trials.read(campaign.trials), campaign.replaced)
-        if problem_schema(problem) != campaign.problem_schema:
-            trials = (migrated(problem, trial) for trial in trials)
-        known.update(key for _, key in {(trial.id, identity(trial)) for trial in trials})
-    for row in data:
-        trial = Trial(id=number, x=row.x, fidelity=row.fidelity, cost=row.cost or 0.0, seconds=row.seconds)
-        trial = replace(trial, stderr=row.stderr, status="failed", error=row.error)
-        trial = trial if row.error is not None else completed(problem, trial, row.outputs, row.gradient)
-        known[key := identity(trial)] -= 1
-        if known[key] < 0:
-            number += 1
-            yield trial
 
 
 @contextlib.contextmanager
