@@ -69,10 +69,10 @@ def test_another_journals_jobs_are_cancelled_and_not_adopted_and_their_folders_a
     session(jobs.home, "a", 1)
     jobs.start(0, "echo 1")
     session(jobs.home, "b", 0)
-    assert site.states != ["cancelled"] and Jobs(tmp_path, {}).trials
+    assert site.states != ["deleted"] and Jobs(tmp_path, {}).trials
     (jobs.home / JOURNAL).unlink()
     session(jobs.home, "c", 1)
-    assert site.states == ["cancelled"] and not Jobs(tmp_path, {}).trials
+    assert site.states == ["deleted"] and not Jobs(tmp_path, {}).trials
     assert list(jobs.home.glob("set-aside-*/jobs/*/run.sh"))
 
 
