@@ -47,10 +47,39 @@ def test_a_campaign_runs_and_a_database_that_a_newer_mlflow_has_opened_is_explai
     assert_mirrored(f"sqlite:///{database}", result)  # This MLflow migrates the database.
 
     status, said = call(*CLI, "sync", directory)
-    assert status == 1 and "another version of MLflow" in said and "will catch up" not in said, said
+    assert status == 1 and "another version of MLflow" in said and "tried again" not in said, said
     assert "another version of MLflow" in call(*CLI, "ui", directory, "--no-browser")[1]
     database.rename(tmp_path / "kept.db")  # As the message says.
     assert call(*CLI, "sync", directory)[0] == 0
+
+
+PRIVATE = """
+import os, subprocess, sys, time, urllib.request, psutil, ray
+from mfbo_ray import Fidelity
+from mfbo_ray.runtime.ray_backend import cluster
+
+STRANGER = "import ray, sys; ray._raylet.GcsClient(address=sys.argv[1]).get_all_job_info(timeout=10)"
+with cluster.connected(None, [Fidelity("only", 1)], 1):
+    print(ray.get(ray.remote(lambda: "ran").remote()))
+    args = [sys.executable, "-c", STRANGER, ray.get_runtime_context().gcs_address]
+    print("AuthenticationError" in subprocess.run(args, capture_output=True, text=True).stderr)
+    time.sleep(5)  # For Ray's agents to open their ports.
+    links = [link for child in psutil.Process().children(recursive=True) for link in child.net_connections()]
+    for port in {link.laddr.port for link in links if link.status == "LISTEN"}:
+        try:
+            print(urllib.request.urlopen(f"http://127.0.0.1:{port}/", timeout=5).status)
+        except Exception as error:  # Most of them do not speak HTTP/1.
+            print(getattr(error, "code", ""))
+"""
+
+
+def test_the_private_ray_answers_nobody_who_lacks_its_token(tmp_path):
+    (tmp_path / ".ray").mkdir()
+    (token := tmp_path / ".ray/auth_token").write_text("0" * 64)  # As that Ray leaves it, for all to read.
+    env = {**os.environ, "HOME": str(tmp_path), "RAY_AUTH_MODE": "disabled"}
+    done = subprocess.run([OLDEST / "python", "-c", PRIVATE], env=env, capture_output=True, text=True)
+    assert done.stdout.split() == ["ran", "True", "401"], done.stdout + done.stderr
+    assert token.stat().st_mode & 0o077 == 0
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,6 @@ import os
 import random
 import re
 import secrets
-import shutil
 import signal
 import socket
 import tempfile
@@ -32,11 +31,12 @@ from mfbo_ray.problem.fidelities import Fidelity
 from mfbo_ray.runtime.ray_backend import priority
 from mfbo_ray.runtime.ray_backend.address import JOB_CONFIG, is_embedded
 from mfbo_ray.runtime.ray_backend.placement import Resources, fits
+from mfbo_ray.storage.scratch import socket_folder
 
 logger = logging.getLogger(__name__)
 
-_LONGEST_TEMP = 42  # A socket's path has 107 bytes at most, and Ray adds up to 65.
 _STARTS = 3
+_OBJECT_STORE = 2**28  # Bytes.
 _PRESTARTED = 16  # Workers that one core can start well within the time that Ray allows them.
 _JOIN_TIMEOUT = 5.0  # Seconds that nodes get to join, before a fidelity that fits none is refused.
 
@@ -71,6 +71,21 @@ def allotted_cores() -> int:
         counts.append(len(os.sched_getaffinity(0)))
     slurm = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE") or ""
     return max(min([*counts, *([int(slurm)] if slurm.isdigit() else [])]), 1)
+
+
+def allotted_memory() -> int | None:
+    """The bytes that Slurm gives this job on this node, if it sets a limit. Ray sees the whole node's."""
+
+    def count(name: str) -> int:
+        text = os.environ.get(f"SLURM_{name}", "")
+        return int(text) if text.isdigit() else 0
+
+    mebibytes = (
+        count("MEM_PER_NODE")
+        or count("MEM_PER_CPU") * count("CPUS_ON_NODE")
+        or count("MEM_PER_GPU") * count("GPUS_ON_NODE")
+    )
+    return mebibytes * 2**20 or None
 
 
 @contextlib.contextmanager
@@ -118,19 +133,19 @@ def _start_embedded(stack: contextlib.ExitStack, options: dict[str, Any]) -> Non
 
 @contextlib.contextmanager
 def embedded(**options: Any) -> Iterator[None]:
-    """A private Ray that listens on loopback only, contacts nothing outside, and is gone afterwards."""
-    base = tempfile.gettempdir()
-    temp = tempfile.mkdtemp(
-        prefix="ray", dir=base if len(os.fsencode(base)) + 12 <= _LONGEST_TEMP else "/tmp"
-    )
+    """A private Ray that listens on loopback, requires a token, contacts nothing, and is gone afterwards."""
+    folder = socket_folder("ray")
+    temp = folder.name
     quiet = {
         ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR: "0",
+        "RAY_AUTH_MODE": "token",
         "RAY_USAGE_STATS_ENABLED": "0",
         "MLFLOW_DISABLE_TELEMETRY": os.environ.get("MLFLOW_DISABLE_TELEMETRY", "true"),
     }
     # Naming a resource skips its detection, which for TPUs asks a cloud's metadata service.
     options["resources"] = {"TPU": 0, **options.get("resources", {})}
-    options["_system_config"] = priority.SYSTEM_CONFIG | options.get("_system_config", {})
+    unmetered = {"enable_metrics_collection": False}  # Ray serves its metrics to anyone.
+    options["_system_config"] = priority.SYSTEM_CONFIG | unmetered | options.get("_system_config", {})
     _make_token()
     before = set(psutil.Process().children())
     own: set[psutil.Process] = set()
@@ -138,13 +153,16 @@ def embedded(**options: Any) -> Iterator[None]:
         # Ray has no switches for these. Once imported, it binds the LAN address unless the constant says
         # otherwise; its API server asks cloud metadata addresses even with usage statistics off; and its
         # monitors, of an autoscaler and of logs, have nothing to do here but take a second to start.
+        # With the dashboard's packages, its agent would serve logs and jobs without the token.
         with (
             patch.dict(os.environ, quiet),
             patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False),
             patch.object(services, "start_api_server", lambda *_, **__: (None, None)),
+            patch.object(utils, "get_dashboard_dependency_error", ImportError),
             patch.multiple(Node, start_monitor=lambda _: None, start_log_monitor=lambda _: None),
         ):
             os.environ.pop(JOB_CONFIG, None)  # A job's packages are on its cluster, and not on this Ray.
+            _reread_environment()
             try:
                 _init(address="local", include_dashboard=False, _temp_dir=temp, **options)
             finally:
@@ -156,22 +174,33 @@ def embedded(**options: Any) -> Iterator[None]:
                 own.update(process.children(recursive=True))
         _shutdown()
         _end(own)
-        shutil.rmtree(temp, ignore_errors=True)
+        _reread_environment()
+        folder.cleanup()
+
+
+def _reread_environment() -> None:
+    """Make Ray see whether it is to use tokens. It reads that once, on import."""
+    ray._raylet.Config.initialize("")
 
 
 def _make_token() -> None:
-    """Create the user's Ray authentication token, wherever Ray would create one.
+    """See that the user has a Ray authentication token, which no other user can read.
 
-    Ray itself would print a line from its C++ log that looks like a fault.
+    Ray itself would print a line from its C++ log that looks like a fault, or make a file that all can read.
     """
-    given = {"RAY_AUTH_TOKEN", "RAY_AUTH_TOKEN_PATH"} & set(os.environ)
-    if given or os.environ.get("RAY_AUTH_MODE", "token") != "token":
+    if os.environ.get("RAY_AUTH_TOKEN") or os.environ.get("RAY_AUTH_TOKEN_PATH"):
         return
-    with contextlib.suppress(OSError, RuntimeError):  # It exists, or there is no home: Ray sees to that.
-        (home := Path.home() / ".ray").mkdir(mode=0o700, exist_ok=True)
-        with tempfile.NamedTemporaryFile("w", dir=home) as staged:  # Private, and whole before it is seen.
-            print(secrets.token_hex(32), end="", file=staged, flush=True)
-            os.link(staged.name, home / "auth_token")
+    token = secrets.token_hex(32)
+    try:
+        file = Path.home() / ".ray/auth_token"
+        if not file.exists():
+            file.parent.mkdir(mode=0o700, exist_ok=True)
+            with tempfile.NamedTemporaryFile("w", dir=file.parent) as staged:  # Whole before it is seen.
+                print(token, end="", file=staged, flush=True)
+                os.link(staged.name, file)
+        file.chmod(0o600)
+    except (OSError, RuntimeError):  # There is no home to write in, or another campaign was first.
+        os.environ["RAY_AUTH_TOKEN"] = token
 
 
 @contextlib.contextmanager
@@ -236,10 +265,12 @@ def _size(fidelities: Sequence[Fidelity], workers: int | None) -> dict[str, Any]
     # Ray starts no more processes than this in advance, and prints a warning when it has four times as many.
     # Any that start later take the cores from the first trials and the first fit.
     at_once = max(cores, slots // 2 + 3, min(slots, _PRESTARTED * cores))
+    memory = allotted_memory()
     return {
         "num_cpus": cpus,
         "resources": resources,
-        "object_store_memory": 2**28,
+        "object_store_memory": _OBJECT_STORE,
+        "_memory": memory and max(memory - _OBJECT_STORE, 1),
         "_system_config": {**prestart, "worker_maximum_startup_concurrency": at_once},
     }
 

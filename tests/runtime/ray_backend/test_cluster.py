@@ -6,6 +6,9 @@ import sys
 import pytest
 from support import CLI, background, free_port
 
+from mfbo_ray import Fidelity
+from mfbo_ray.runtime.ray_backend import cluster
+
 # The first raylet stands still, as it does on a cold network disk.
 PROGRAM = """
 import contextlib, signal, ray
@@ -29,6 +32,21 @@ try:
 except CampaignError as error:
     print(error)
 """
+
+
+@pytest.mark.parametrize(
+    ("slurm", "mebibytes"),
+    [
+        ({"MEM_PER_NODE": "4096"}, 3840),
+        ({"MEM_PER_CPU": "1024", "CPUS_ON_NODE": "3"}, 2816),
+        ({"MEM_PER_GPU": "1024", "GPUS_ON_NODE": "2"}, 1792),
+        ({"MEM_PER_NODE": "0"}, None),  # The whole node.
+    ],
+)
+def test_the_private_ray_offers_the_job_s_memory_less_its_object_store(slurm, mebibytes, monkeypatch):
+    for name, value in slurm.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert cluster._size([Fidelity("only", 1)], 1)["_memory"] == (mebibytes and mebibytes * 2**20)
 
 
 @pytest.mark.slow
