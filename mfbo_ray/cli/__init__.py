@@ -1,6 +1,7 @@
 """The command line: a thin caller of the library."""
 
 import io
+import json
 import os
 import sys
 from collections.abc import Callable
@@ -12,6 +13,9 @@ import typer
 from mfbo_ray.cli import ask_tell, compare, init, inspect, mlflow_commands, report, run, steer, watch
 from mfbo_ray.cli.terminal import say, show_warnings
 from mfbo_ray.problem.errors import CampaignError, InputError
+from mfbo_ray.storage.redaction import redact
+
+_ARGUMENTS = "MFBO_RAY_ARGUMENTS"
 
 app = typer.Typer(
     help="Multi-fidelity Bayesian optimization of simulation campaigns, on Ray and MLflow.",
@@ -61,7 +65,28 @@ def _options(
     pass
 
 
+def _hide_credentials() -> None:
+    """Start again without the credentials that an argument holds, since all users can read a command line.
+
+    The true arguments come along in the environment, which only this user can read.
+    """
+    if hidden := os.environ.pop(_ARGUMENTS, None):
+        sys.argv[1:] = json.loads(hidden)
+        return
+    arguments, public = sys.argv[1:], []
+    for argument in arguments:
+        flag = argument[: argument.find("=") + 1] if argument.startswith("--") else ""
+        public.append(flag + redact(argument.removeprefix(flag)) if "://" in argument else argument)
+    is_whole_program = sys.orig_argv[-len(arguments) :] == arguments
+    if public != arguments and is_whole_program and sys.platform != "win32":
+        command = [*sys.orig_argv[: -len(arguments)], *public]
+        os.execve(
+            sys.executable, [sys.executable, *command[1:]], os.environ | {_ARGUMENTS: json.dumps(arguments)}
+        )
+
+
 def main() -> None:
+    _hide_credentials()
     show_warnings()
     if isinstance(sys.stdout, io.TextIOWrapper):  # The locale may lack a letter of a user's name.
         sys.stdout.reconfigure(errors="backslashreplace")

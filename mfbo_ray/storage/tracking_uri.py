@@ -19,7 +19,9 @@ def choose_store(given: str | None, recorded: str | None = None) -> str | None:
     The journal holds no credentials, so the environment's URI supplies them if it names the same store.
     """
     ambient = os.environ.get("MLFLOW_TRACKING_URI") or None
-    uri = given or (recorded if recorded and not (ambient and redact(ambient) == recorded) else ambient)
+    uri = given or (
+        recorded if recorded and not (ambient and redact(ambient) == redact(recorded)) else ambient
+    )
     if uri is None:
         return None
     if uri.startswith("sqlite:///") and not uri.startswith(("sqlite:////", "sqlite:///:")):
