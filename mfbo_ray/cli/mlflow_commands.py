@@ -39,7 +39,7 @@ def ui(
     browser: Annotated[bool, Option(help="Open the page, if there is a screen.")] = True,
     tracking_uri: opt.TrackingUri = None,
 ) -> None:
-    """Open MLflow on a campaign, for this machine alone. Ctrl-C ends it."""
+    """Open MLflow on a campaign, which only its link opens. Ctrl-C ends it."""
     from mfbo_ray.tracking import ui
 
     campaign = Campaign.open(directory)

@@ -1,17 +1,24 @@
 """Printing users' text to a terminal without its control characters, and handling Ctrl-C."""
 
 import contextlib
+import html
 import io
 import logging
 import os
 import platform
 import signal
 import sys
+import tempfile
 import threading
+import time
+import webbrowser
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from mfbo_ray.problem.formatting import printable
+
+_BROWSER_START = 60.0  # Seconds.
 
 
 def say(text: str) -> None:
@@ -53,17 +60,30 @@ def interruptible() -> None:
 
 def present(url: str, port: int | None, browser: bool) -> None:
     """Print a page's address, and open it if there is a screen. `port` is that of our own server, if any."""
-    import webbrowser
-
     print(url, flush=True)
     screen = sys.platform in ("darwin", "win32") or {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"} & set(
         os.environ
     )
     if browser and screen:  # Opening may last as long as the browser does.
-        threading.Thread(target=webbrowser.open, args=[url], daemon=bool(port)).start()
+        threading.Thread(target=_browse if port else webbrowser.open, args=[url], daemon=bool(port)).start()
     if port:
         tunnel = f"ssh -L {port}:127.0.0.1:{port} {platform.node()}"
         say(f"Ctrl-C ends it.{'' if screen else f' To see it from another machine: {tunnel}'}")
+
+
+def _browse(url: str) -> None:
+    """Open a link that holds a secret. A browser's arguments are public, so a private file leads it there.
+
+    The file is in the home folder, as a browser in a sandbox has a temporary folder of its own.
+    """
+    with (
+        contextlib.suppress(OSError, RuntimeError),  # There is no home to write in. The link is printed.
+        tempfile.TemporaryDirectory(prefix="mfbo-ray-", dir=Path.home()) as folder,
+    ):
+        page = Path(folder, "open.html")
+        page.write_text(f'<!doctype html><meta http-equiv="refresh" content="0; url={html.escape(url)}">')
+        webbrowser.open(page.as_uri())
+        time.sleep(_BROWSER_START)
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:

@@ -14,7 +14,7 @@ def watch(
     port: Annotated[int | None, Option(min=1, max=65535, help="Default: 8350, or else a free one.")] = None,
     browser: Annotated[bool, Option(help="Open the page, if there is a screen.")] = True,
 ) -> None:
-    """Follow a campaign on a live page, for this machine alone. Ctrl-C ends it."""
+    """Follow a campaign on a live page, which only its link opens. Ctrl-C ends it."""
     interruptible()
     with contextlib.suppress(KeyboardInterrupt):
         from mfbo_ray.report.live.server import serving

@@ -15,14 +15,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mlflow import MlflowClient
 
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.comparison import ComparisonRun, run_folder
 from mfbo_ray.storage.convergence import best_so_far
 from mfbo_ray.tracking import schema
-from mfbo_ray.tracking.schema import Entries, key, shorten
-from mfbo_ray.tracking.store import PARENT_TAG, Destination, log, pages
+from mfbo_ray.tracking.schema import DIRECTORY_TAG, Entries, keys, shorten
+from mfbo_ray.tracking.store import PARENT_TAG, Destination, log, search
 from mfbo_ray.tracking.store_errors import explain
 
 COMPARISON_TAG, _RUN_TAG = "mfbo.comparison", "mfbo.run"
@@ -32,12 +31,11 @@ class ComparisonSync:
     """A writer of a comparison to MLflow, as a parent run with a child run for each campaign."""
 
     def __init__(self, directory: Path, identity: str, destination: Destination) -> None:
-        destination.prepare()
         self._directory, self._identity = directory, identity
-        self._client = MlflowClient(destination.uri)
+        self._client = destination.connect()
         self._experiment = destination.find_experiment(self._client)
-        found = pages(self._client, self._experiment, f"tags.`{COMPARISON_TAG}` = '{identity}'")
-        self._runs = {run.data.tags.get(_RUN_TAG): run.info for page in found for run in page}
+        found = search(self._client, self._experiment, f"tags.`{COMPARISON_TAG}` = '{identity}'")
+        self._runs = {run.data.tags.get(_RUN_TAG): run.info for run in found}
         self._parent = (self._runs.get(None) or self._create(directory.name, time.time(), {})).run_id
         self._client.update_run(self._parent, status="RUNNING")
 
@@ -54,13 +52,14 @@ class ComparisonSync:
 
     def close(self, status: str, summary: list[dict[str, Any]], files: list[str]) -> None:
         now = schema.milliseconds(time.time())
+        labels = keys(row["strategy"] for row in summary)
         metrics = [
-            (f"{name}/{key(row['strategy'])}", row[name], now, 0)
+            (f"{name}/{labels[row['strategy']]}", row[name], now, 0)
             for row in summary
             for name in ("best", "proposal_seconds")
             if row[name] is not None
         ]
-        log(self._client, self._parent, Entries({}, {"directory": shorten(str(self._directory))}, metrics))
+        log(self._client, self._parent, Entries({}, {DIRECTORY_TAG: shorten(str(self._directory))}, metrics))
         for file in files:
             self._client.log_artifact(self._parent, file)
         self._client.set_terminated(self._parent, status)

@@ -18,7 +18,7 @@ from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.journal import JOURNAL
 from mfbo_ray.storage.redaction import redact
 from mfbo_ray.storage.tracking_uri import DATABASE
-from mfbo_ray.tracking.store_errors import OTHER_VERSION
+from mfbo_ray.tracking.sqlite_store import database_of, local_uri
 
 logger = logging.getLogger(__name__)
 
@@ -33,6 +33,8 @@ _CLOSE_SECONDS = 1.0  # What the process has to end by itself.
 _LONG_BACKLOG = 500  # Child runs, which take MLflow about a minute.
 #: In the campaign's folder: how much of the journal a store had when it was last level with it.
 _SYNCED = ".synced"
+#: In the campaign's folder: for each store and setting, the experiment and workspace that the runs went to.
+_EXPERIMENTS = ".experiments.json"
 
 _DEFAULTS = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
@@ -61,19 +63,29 @@ class TrackingLocation:
 
     def start(self, module: str, **config: Any) -> "subprocess.Popen[bytes]":
         """Run a module of this package, and send it a line with `config` and the fields of `Destination`."""
-        uri, experiment = self.uri, self.experiment
+        uri, database = self.uri, database_of(self.uri) if self.uri else self.directory / DATABASE
+        by_id = uri and not self.experiment
+        last = self._experiments().get(self._key, {})
+        environment = {**_DEFAULTS, **os.environ, **last.get("environment", {})}
+        folder = None
+        if database:
+            with contextlib.suppress(OSError):  # The process says what is wrong.
+                database.parent.mkdir(parents=True, exist_ok=True)
+            if os.access(database.parent, os.X_OK) and database.parent.is_dir():
+                uri, folder = local_uri(database), database.parent
         config |= {
-            # Relative to the process's folder, since a path may hold what a URI cannot.
-            "uri": uri or f"sqlite:///{DATABASE}",
-            "experiment": experiment or self.name,
-            "experiment_id": os.environ.get("MLFLOW_EXPERIMENT_ID") if uri and not experiment else None,
-            "artifacts": None if uri else (self.directory / "artifacts").as_uri(),
+            "uri": uri,
+            "experiment": self.experiment or self.name,
+            "experiment_id": os.environ.get("MLFLOW_EXPERIMENT_ID") if by_id else None,
+            "last_experiment": last.get("id"),
+            "database": database and str(database.absolute()),
+            "folder": str(self.directory.absolute()),
         }
         # The URI goes through a pipe: arguments are public. A session of its own keeps Ctrl-C away.
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", f"{__package__}.{module}"],
-            cwd=None if uri else self.directory,
-            env={**_DEFAULTS, **os.environ},
+            cwd=folder,
+            env=environment,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
@@ -81,6 +93,25 @@ class TrackingLocation:
         )
         send(process, json.dumps(config))
         return process
+
+    def remember(self, experiment: str) -> None:
+        """Record where the runs have gone, so that a session from another shell finds them."""
+        known = self._experiments()
+        place = {"environment": {"MLFLOW_WORKSPACE": os.environ.get("MLFLOW_WORKSPACE", "")}}
+        place = place | known.get(self._key, {}) | {"id": experiment}
+        if self.uri and known.get(self._key) != place:
+            with contextlib.suppress(OSError):
+                (self.directory / _EXPERIMENTS).write_text(json.dumps(known | {self._key: place}))
+
+    @property
+    def _key(self) -> str:
+        return f"{self} {self.experiment or ''}"
+
+    def _experiments(self) -> dict[str, Any]:
+        try:
+            return json.loads((self.directory / _EXPERIMENTS).read_text())
+        except (OSError, ValueError):
+            return {}
 
 
 def send(process: "subprocess.Popen[bytes]", line: str) -> None:
@@ -92,7 +123,8 @@ def send(process: "subprocess.Popen[bytes]", line: str) -> None:
 
 
 def _sync_mark(campaign: Campaign, uri: str | None) -> str:
-    return json.dumps([uri and redact(uri), (campaign.directory / JOURNAL).stat().st_size])
+    directory = campaign.directory
+    return json.dumps([uri and redact(uri), str(directory), (directory / JOURNAL).stat().st_size])
 
 
 def is_synced(campaign: Campaign, uri: str | None) -> bool:
@@ -216,13 +248,15 @@ class SyncProcess:
                     self._handle_report(json.loads(line))
 
     def _handle_report(self, report: dict[str, Any]) -> None:
-        lasting = report.get("error", "").startswith(OTHER_VERSION)
+        lasting = report.get("lasting", False)
         self._patience = 0 if lasting else PATIENCE
         if "error" in report:
             if self._error is None:
-                outlook = "Trials go on without it" if lasting else "Trials go on, and it will catch up"
+                outlook = "Trials go on without it" if lasting else "Trials go on, and it is tried again"
                 logger.warning("MLflow at %s is failing (%s). %s.", self._store, report["error"], outlook)
             self._error = report["error"]
+        elif "experiment" in report:
+            self._location.remember(report["experiment"])
         elif "left" in report:
             self.left, self._runs = report["left"], report.get("runs")
             self._caught_up, self._listed = report.get("caught_up", False), report.get("listed", False)

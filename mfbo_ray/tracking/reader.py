@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from urllib.parse import parse_qsl
 
 from mfbo_ray.problem.errors import InputError
 from mfbo_ray.problem.fidelities import knob_column
@@ -22,7 +23,7 @@ from mfbo_ray.storage.redaction import redact
 from mfbo_ray.storage.tracking_uri import choose_store
 from mfbo_ray.tables.columns import ERROR, ID, STATUS, STDERR, Columns
 from mfbo_ray.tables.text_formats import RawTable, from_records
-from mfbo_ray.tracking.schema import key
+from mfbo_ray.tracking.schema import hashed, key
 from mfbo_ray.tracking.store_errors import explain
 
 _ID = r"(?P<run>[0-9a-f]{32})"
@@ -42,12 +43,14 @@ _DEFAULTS = {
 class MlflowRun:
     """The address of a campaign's run in an MLflow store.
 
-    Without an id, it is the store's only campaign. `folder` is what a relative store is relative to.
+    Without an id, it is the store's only campaign. `folder` is what a relative store is relative to, and
+    `token` is the secret from a link of `mfbo-ray ui`.
     """
 
     store: str
     id: str | None
     folder: Path | None = None
+    token: str | None = None
 
 
 def find(data: Any, store: str | None) -> MlflowRun | None:
@@ -76,6 +79,9 @@ def find(data: Any, store: str | None) -> MlflowRun | None:
         )
     if "://" not in uri or (uri.startswith("sqlite:///") and "?" not in uri):
         return _in_file(Path(uri.removeprefix("sqlite:///")), run)
+    if uri.startswith(("http://", "https://")):
+        server, _, query = uri.partition("?")
+        return MlflowRun(server.rstrip("/"), run, token=dict(parse_qsl(query)).get("token"))
     return MlflowRun(uri, run)
 
 
@@ -103,7 +109,7 @@ def read(run: MlflowRun, columns: Columns) -> RawTable:
         [sys.executable, "-P", "-m", "mfbo_ray.tracking.reader_process"],
         input=json.dumps({"store": run.store, "run": run.id}),  # Not as arguments, which are public.
         cwd=run.folder,
-        env={**_DEFAULTS, **os.environ},
+        env={**_DEFAULTS, **os.environ, **({"MLFLOW_TRACKING_TOKEN": run.token} if run.token else {})},
         capture_output=True,
         text=True,
         errors="replace",
@@ -122,7 +128,7 @@ def _records(trials: list[dict[str, Any]], columns: Columns) -> Iterator[tuple[i
     problem = columns.problem
     inputs = [*problem.space.variables, *columns.labels.values(), *map(knob_column, columns.knobs)]
     wanted = [*inputs, *problem.derived, *columns.outputs, *(STDERR + name for name in columns.outputs)]
-    names = {key(name): name for name in wanted}
+    names = {spelling(name): name for name in ["fidelity", *wanted] for spelling in (hashed, key)}
     for trial in trials:
         metrics = {names.get(name, name): value for name, value in trial["metrics"].items()}
         metrics = {name: value for name, value in metrics.items() if not math.isnan(value)}  # Withdrawn.

@@ -4,7 +4,9 @@ They come from the run's table. Where that is lacking, as in the stores of earli
 the child runs.
 """
 
+import contextlib
 import json
+import sqlite3
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -17,6 +19,7 @@ from mlflow.exceptions import MlflowException
 
 from mfbo_ray.problem.errors import InputError
 from mfbo_ray.problem.input_limits import MOST_ROWS, check_count
+from mfbo_ray.tracking import sqlite_store
 from mfbo_ray.tracking.schema import CAMPAIGN_TAG, OUTPUTS, OUTPUTS_TAG, TRIAL_TAG
 from mfbo_ray.tracking.store import PARENT_TAG
 from mfbo_ray.tracking.table import count_of, read_table
@@ -99,10 +102,24 @@ def _attached(client: MlflowClient, run: Run) -> dict[str, Any]:
         return json.loads(Path(file).read_text("utf-8"))
 
 
+def _readable(store: str, scratch: str) -> str:
+    """The URI to read by. For a database that was moved, it is that of a copy which finds the artifacts."""
+    if not (database := sqlite_store.database_of(store)):
+        return store
+    with sqlite_store.connect(database) as connection:
+        if not sqlite_store.moved_experiments(connection, database, own=False):
+            return sqlite_store.local_uri(database)
+        with contextlib.closing(sqlite3.connect(f"{scratch}/copy.db")) as copy:
+            connection.backup(copy)
+            sqlite_store.follow_move(copy, database, own=False)
+    return f"sqlite:///{scratch}/copy.db"
+
+
 def main() -> None:
     config = json.load(sys.stdin)
     try:
-        print("\n" + json.dumps(trials_of(config["store"], config["run"])))
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+            print("\n" + json.dumps(trials_of(_readable(config["store"], scratch), config["run"])))
     except Exception as error:  # The store, its driver and the network each have errors of their own.
         sys.exit(" ".join(str(error).split()) or type(error).__name__)
 

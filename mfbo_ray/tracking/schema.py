@@ -2,8 +2,9 @@
 
 import json
 import re
+import unicodedata
 import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -16,8 +17,9 @@ from mfbo_ray.problem.result import Result
 from mfbo_ray.problem.trial import ENDED, GRADIENT, Trial
 from mfbo_ray.problem.trial_table import slopes_of, titled
 from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.storage.redaction import redact
 
-CAMPAIGN_TAG, TRIAL_TAG = "mfbo.campaign", "trial.id"
+CAMPAIGN_TAG, TRIAL_TAG, DIRECTORY_TAG = "mfbo.campaign", "trial.id", "directory"
 STATUSES = {"running": "RUNNING", "done": "FINISHED", "failed": "FAILED"}
 STATUSES |= dict.fromkeys(["cancelled", "discarded"], "KILLED")
 _EDITABLE = r"(variables|knobs|constraints|derived|reference|known|fidelities)\..+|candidates"
@@ -29,6 +31,7 @@ ANSWER_TAGS = re.compile(
 #: The artifact of a trial that has lists or a gradient, and the tag that says it has one.
 OUTPUTS, OUTPUTS_TAG = "outputs.json", "trial.outputs"
 LONGEST_VALUE = 5000
+_DENSE_STEPS = 75_000
 _CODE = "    "
 _CHANGES = 10  # The description has so many of the latest.
 
@@ -48,8 +51,44 @@ class Entries:
 
 def key(name: str) -> str:
     """A name that MLflow takes. One that had to change ends in a hash, so that no two collide."""
-    safe = re.sub(r"[^\w .-]+|^[ .]|\.\.| $", "_", name)[:200]
-    return name if safe == name else f"{safe}-{zlib.crc32(name.encode(errors='replace')):08x}"
+    return name if _safe(name) == name else hashed(name)
+
+
+def hashed(name: str) -> str:
+    return f"{_safe(name)}-{zlib.crc32(name.encode(errors='replace')):08x}"
+
+
+def _safe(name: str) -> str:
+    return re.sub(r"[^\w .-]+|^[ .]|\.\.| $", "_", name)[:200]
+
+
+def keys(names: Iterable[str], stored: Collection[str] = ()) -> dict[str, str]:
+    """The key of each name in one run, which has the keys `stored` already.
+
+    MySQL and SQL Server ignore case and accents. So of names such as t and T, the later ends in a hash.
+    """
+    taken, chosen = set(map(_folded, stored)), {}
+    for name in dict.fromkeys(names):
+        plain = key(name)
+        chosen[name] = plain if plain in stored or _folded(plain) not in taken else hashed(name)
+        taken.add(_folded(plain))
+    return chosen
+
+
+def _folded(name: str) -> str:
+    if name.isascii():
+        return name.lower()
+    return "".join(c for c in unicodedata.normalize("NFKD", name.casefold()) if not unicodedata.combining(c))
+
+
+def thinned(points: list[Point], step: int) -> list[Point]:
+    """What is logged of the points of the trial at `step`, in a store that takes a million points for a run.
+
+    Each further `_DENSE_STEPS` have fewer than those before, so that the sum is bounded. A new best is kept.
+    """
+    values = {name: value for name, value, *_ in points}
+    is_best = any(name.startswith("trial.value.") and v == values.get("best") for name, v in values.items())
+    return points if is_best or step % (step // _DENSE_STEPS + 1) ** 2 == 0 else []
 
 
 def shorten(text: str) -> str:
@@ -63,22 +102,24 @@ def milliseconds(seconds: float) -> int:
     return int(1000 * seconds)
 
 
-def _texts(values: Mapping[str, Any]) -> dict[str, str]:
+def _texts(values: Mapping[str, Any], stored: Collection[str] = ()) -> dict[str, str]:
+    names = keys(values, stored)
     return {
-        key(name): shorten(value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))
+        names[name]: shorten(value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))
         for name, value in values.items()
         if value is not None
     }
 
 
-def trial_entries(problem: Problem, trial: Trial, asked: float) -> Entries:
+def trial_entries(problem: Problem, trial: Trial, asked: float, stored: Collection[str] = ()) -> Entries:
+    """What a trial's run shows. `stored` has the keys that the run has already."""
     tags = {f"trial.{name}": getattr(trial, name) for name in ("status", "origin", "node", "error")}
     params = {
         **{n: str(v) for n, v in titled(problem, trial.x).items()},
         "fidelity": trial.fidelity,
         **knob_columns(trial.fidelity),
     }
-    entries = Entries(_texts(params), _texts(tags))
+    entries = Entries(_texts(params, stored), _texts(tags))
     if trial.status == "discarded":  # Its outputs would still rank it among the runs.
         trial = replace(trial, outputs={}, stderr={}, gaps={}, gradient={})
     if trial.status in ENDED:
@@ -87,7 +128,10 @@ def trial_entries(problem: Problem, trial: Trial, asked: float) -> Entries:
         values = {**{f"output.{n}" if n in own else n: v for n, v in trial.numbers.items()}, **own}
         values = {name: s for name, s in slopes_of(trial).items() if not isinstance(s, list)} | values
         when = milliseconds(trial.finished or asked)
-        entries.metrics = [(key(name), value, when, 0) for name, value in values.items() if value is not None]
+        names = keys([*problem.quantities, *values], stored)  # The same in a trial that lacks some.
+        entries.metrics = [
+            (names[name], value, when, 0) for name, value in values.items() if value is not None
+        ]
     if trial.gradient or any(isinstance(value, list) for value in trial.outputs.values()):
         entries.files[OUTPUTS] = json.dumps({"outputs": trial.outputs, GRADIENT: trial.gradient})
         entries.tags[OUTPUTS_TAG] = OUTPUTS
@@ -101,6 +145,8 @@ def settings_entries(campaign: Campaign, logged: Mapping[str, str] | None = None
     """
     settings = {name: value for name, value in campaign.settings.items() if name != "strategy"}
     settings |= {f"strategy.{part}": choice for part, choice in campaign.settings["strategy"].items()}
+    if uri := settings.get("tracking_uri"):  # An earlier release may have left a password in it.
+        settings["tracking_uri"] = redact(uri)
     problem_schema = campaign.problem_schema
     params = {"problem": problem_schema["name"], **settings}
     for kind in ("variables", "knobs", "objectives", "constraints", "derived", "reference", "uncertain"):
@@ -113,12 +159,13 @@ def settings_entries(campaign: Campaign, logged: Mapping[str, str] | None = None
         f"fidelities.{family(fidelity['name'])}": fidelity for fidelity in problem_schema["fidelities"]
     }
     tags = {f"settings.{name}": value for name, value in settings.items()}
-    texts, logged = _texts(params), logged or {}
+    logged = logged or {}
+    texts = _texts(params, logged)
     for name, first in logged.items():
         if re.fullmatch(_EDITABLE, name) and texts.get(name) != first:
             tags[f"problem.{name}"] = texts.get(name, "removed")
     new = {name: text for name, text in texts.items() if name not in logged}
-    return Entries(new, _texts(tags | {"directory": str(campaign.directory)}))
+    return Entries(new, _texts(tags | {DIRECTORY_TAG: str(campaign.directory)}))
 
 
 def _in_short(match: Match) -> str:

@@ -1,6 +1,7 @@
 """An MLflow store, a campaign's run in it, and the base of the writers that fill that run."""
 
 import contextlib
+import itertools
 import os
 import shutil
 import tempfile
@@ -12,14 +13,17 @@ from typing import TextIO
 
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, Run, RunTag
+from mlflow.store.entities import PagedList
 from mlflow.utils.databricks_utils import get_databricks_host_creds
 from mlflow.utils.rest_utils import http_request_safe
 
 from mfbo_ray.storage.campaign_state import Campaign
-from mfbo_ray.tracking.schema import CAMPAIGN_TAG, TRIAL_TAG, Entries, milliseconds
+from mfbo_ray.tracking import sqlite_store
+from mfbo_ray.tracking.schema import CAMPAIGN_TAG, Entries, milliseconds
+from mfbo_ray.tracking.sql_client import OWN_FOLDERS_TAG, SqlClient
 
 PARENT_TAG = "mlflow.parentRunId"
-#: Only the campaign's own run has this tag, so it is found without a search through its children.
+#: Only a campaign's own run has this tag, so it is found without a search through its children.
 OWN_TAG = "mfbo.parent"
 _KIND = {"mlflow.experimentKind": "custom_model_development"}  # Its pages are for runs, and not for traces.
 #: The seconds for which new trials are gathered into one write, and about the most that one write takes.
@@ -30,41 +34,54 @@ GATHER_SECONDS, WRITE_SECONDS = 2.0, 0.25
 class Destination:
     """The MLflow store and experiment to write to.
 
-    The experiment is found by id or else by name. `artifacts` is where a new one keeps its files.
+    The experiment is found by id or else by name. `last_experiment` is the id of the one used before.
+    `database` is the file of an SQLite store, and `folder` is the campaign's or the comparison's.
     """
 
     uri: str
     experiment: str
     experiment_id: str | None = None
-    artifacts: str | None = None
+    last_experiment: str | None = None
+    database: str | None = None
+    folder: str | None = None
 
-    def prepare(self) -> None:
-        """Make a new SQLite store aside, as MLflow cannot open one whose making was cut short."""
-        path = Path(self.uri.removeprefix("sqlite:///"))
-        if not self.uri.startswith("sqlite:///") or {"?", "%"} & set(self.uri) or path.exists():
-            return
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:  # Windows keeps open files.
-            MlflowClient(f"sqlite:///{scratch}/new.db")
-            staged = Path(shutil.copy(f"{scratch}/new.db", path.with_name(f".{path.name}.{os.getpid()}")))
-        with contextlib.suppress(FileExistsError):  # Another campaign was first.
-            try:
-                path.hardlink_to(staged)
-            except PermissionError:  # A file system without links.
-                staged.rename(path)
-        staged.unlink(missing_ok=True)
+    @property
+    def is_own(self) -> bool:
+        """Whether the store lies in the folder, and so moves and is copied with it."""
+        return self.database is not None and str(Path(self.database).parent) == self.folder
+
+    def connect(self) -> MlflowClient:
+        """A client of the store. An SQLite store is made if need be, and follows a move."""
+        if self.database:
+            if not (database := Path(self.database)).exists():
+                _make(database)
+            sqlite_store.clear_stale_lock(database)
+            client = MlflowClient(self.uri)
+            with sqlite_store.connect(database) as connection:
+                sqlite_store.follow_move(connection, database, self.is_own)
+            return client
+        if self.folder and self.uri.startswith(("postgresql", "mysql", "mssql", "sqlite")):
+            return SqlClient(self.uri, Path(self.folder, sqlite_store.ARTIFACTS))
+        return MlflowClient(self.uri)
 
     def find_experiment(self, client: MlflowClient) -> str:
-        """The experiment's id. The experiment is made, or restored, if need be."""
-        if self.experiment_id:
-            experiment = client.get_experiment(self.experiment_id)
-        elif (named := client.get_experiment_by_name(name := self._experiment_name())) is not None:
-            experiment = named
-        else:
-            return client.create_experiment(name, self.artifacts, _KIND)
-        if experiment.lifecycle_stage == "deleted":  # It keeps its name, and takes no runs.
-            client.restore_experiment(experiment.experiment_id)
-        return experiment.experiment_id
+        """The experiment's id. The experiment is made if need be.
+
+        A deleted one keeps its name and takes no runs. To restore it would bring back all that was deleted in
+        it, so the next free name is taken.
+        """
+        if self.experiment_id and client.get_experiment(self.experiment_id).lifecycle_stage == "active":
+            return self.experiment_id
+        name = first = self._experiment_name()
+        numbers = itertools.count(2)
+        while (experiment := client.get_experiment_by_name(name)) is not None:
+            if experiment.lifecycle_stage == "active":
+                return experiment.experiment_id
+            name = f"{first} ({next(numbers)})"
+        if isinstance(client, SqlClient):
+            return client.create_experiment(name, client.artifacts, _KIND | {OWN_FOLDERS_TAG: "true"})
+        artifacts = self.database and Path(self.database).with_name(sqlite_store.ARTIFACTS).as_uri()
+        return client.create_experiment(name, artifacts, _KIND)
 
     def _experiment_name(self) -> str:
         """On Databricks a name is a path in the workspace, so a plain one goes in the user's own folder."""
@@ -72,6 +89,23 @@ class Destination:
             return self.experiment
         user = http_request_safe(get_databricks_host_creds(self.uri), "/api/2.0/preview/scim/v2/Me", "GET")
         return f"/Users/{user.json()['userName']}/{self.experiment.replace('/', '-')}"
+
+
+def _make(database: Path) -> None:
+    """Make a new SQLite store aside, as MLflow cannot open one whose making was cut short."""
+    database.parent.mkdir(parents=True, exist_ok=True)
+    staged = database.with_name(f".{database.name}.{os.getpid()}")
+    try:
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:  # Windows keeps open files.
+            MlflowClient(f"sqlite:///{scratch}/new.db")
+            shutil.copy(f"{scratch}/new.db", staged)
+        try:
+            database.hardlink_to(staged)
+        except OSError:  # Another campaign was first, or the file system has no links.
+            if not database.exists():
+                staged.rename(database)
+    finally:
+        staged.unlink(missing_ok=True)
 
 
 def log(client: MlflowClient, run_id: str, entries: Entries) -> None:
@@ -84,13 +118,15 @@ def log(client: MlflowClient, run_id: str, entries: Entries) -> None:
     )
 
 
-def pages(client: MlflowClient, experiment: str, query: str) -> Iterator[list[Run]]:
-    token = None
-    while True:
-        page = client.search_runs([experiment], query, max_results=500, page_token=token)
-        yield page
-        if not (token := page.token):
-            return
+def page(client: MlflowClient, experiment: str, query: str, token: str | None) -> PagedList[Run]:
+    return client.search_runs([experiment], query, max_results=500, page_token=token)
+
+
+def search(client: MlflowClient, experiment: str, query: str) -> list[Run]:
+    runs = list(found := page(client, experiment, query, None))
+    while found.token:
+        runs += (found := page(client, experiment, query, found.token))
+    return runs
 
 
 @contextlib.contextmanager
@@ -104,22 +140,11 @@ def artifact(client: MlflowClient, run_id: str, name: str) -> Iterator[TextIO]:
 
 
 def create_run(
-    client: MlflowClient, experiment: str, campaign: Campaign, name: str, start: float, tags: dict[str, str]
+    client: MlflowClient, experiment: str, family: str, name: str, start: float, tags: dict[str, str]
 ) -> Run:
-    tags = {CAMPAIGN_TAG: campaign.id, "mlflow.source.name": "mfbo-ray", **tags}
+    """A new run. The `family` is the tag that a campaign's run shares with its children."""
+    tags = {CAMPAIGN_TAG: family, "mlflow.source.name": "mfbo-ray", **tags}
     return client.create_run(experiment, milliseconds(start), tags, name[:250])
-
-
-def find_parent(client: MlflowClient, experiment: str, campaign: Campaign) -> Run | None:
-    """The campaign's own run. One that an earlier release made lacks `OWN_TAG`, but its children name it."""
-
-    def first(query: str) -> Run | None:
-        return next(iter(client.search_runs([experiment], query, max_results=1)), None)
-
-    run = first(f"tags.`{OWN_TAG}` = '{campaign.id}'") or first(f"tags.`{CAMPAIGN_TAG}` = '{campaign.id}'")
-    if run and TRIAL_TAG in run.data.tags:
-        return first(f"attributes.run_id = '{run.data.tags.get(PARENT_TAG)}'")
-    return run
 
 
 class Writer(ABC):

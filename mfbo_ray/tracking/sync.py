@@ -9,12 +9,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mlflow import MlflowClient
+from mlflow.entities import Run
 
 from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.tracking.campaign_run import claim_parent, is_active, own_parent, parents
 from mfbo_ray.tracking.child_runs import ChildRuns
 from mfbo_ray.tracking.launcher import REPORT
 from mfbo_ray.tracking.parent_run import Answer, Curves
-from mfbo_ray.tracking.store import OWN_TAG, Destination, Writer, artifact, create_run, find_parent
+from mfbo_ray.tracking.schema import CAMPAIGN_TAG
+from mfbo_ray.tracking.sql_client import SqlClient
+from mfbo_ray.tracking.store import Destination, Writer, artifact
 from mfbo_ray.tracking.table import Table
 
 #: The seconds between a failure and the next try, which double from the first to the longest.
@@ -70,17 +74,23 @@ class MlflowSync:
         """Whether the store has all that the journal had at the last `refresh`."""
         return bool(self._turns) and not any(turn.writer.behind for turn in self._turns)
 
-    def open(self) -> None:
-        """Find or make the campaign's run."""
-        campaign, client = self.campaign, MlflowClient(self.destination.uri)
-        experiment, tags = self.destination.find_experiment(client), {OWN_TAG: campaign.id}
-        parent = find_parent(client, experiment, campaign) or create_run(
-            client, experiment, campaign, campaign.directory.name, campaign.created, tags
-        )
-        if self._turns and self._turns[0].writer.parent == parent.info.run_id:
-            return
-        if OWN_TAG not in parent.data.tags:
-            client.set_tag(parent.info.run_id, OWN_TAG, campaign.id)
+    def open(self) -> str:
+        """Find or make the campaign's run, and return the id of its experiment."""
+        campaign, client = self.campaign, self.destination.connect()
+        parent = claim_parent(client, self._experiment(client), campaign, self.destination.is_own)
+        if not self._turns or self._turns[0].writer.parent != parent.info.run_id:
+            self._begin(client, parent)
+        return parent.info.experiment_id
+
+    def _experiment(self, client: MlflowClient) -> str:
+        last = self.destination.last_experiment
+        if last and any(map(is_active, parents(client, last, self.campaign))):
+            return last
+        return self.destination.find_experiment(client)
+
+    def _begin(self, client: MlflowClient, parent: Run) -> None:
+        campaign = self.campaign
+        _follow_move(client, parent)
         if not self.over:
             client.update_run(parent.info.run_id, status="RUNNING")
         self._table: Table = Table(client, parent, campaign)
@@ -136,8 +146,18 @@ class MlflowSync:
 
         It needs no `open`.
         """
-        client = MlflowClient(self.destination.uri)
-        if parent := find_parent(client, self.destination.find_experiment(client), self.campaign):
-            with artifact(client, parent.info.run_id, REPORT) as copy:
-                copy.write(file.read_text("utf-8"))
-        return parent is not None
+        client = self.destination.connect()
+        runs = parents(client, self._experiment(client), self.campaign)
+        self.campaign.refresh()  # A session may have taken the run further meanwhile.
+        parent = own_parent(runs, self.campaign, self.destination.is_own)
+        if parent is None or not is_active(parent):
+            return False
+        _follow_move(client, parent)
+        with artifact(client, parent.info.run_id, REPORT) as copy:
+            copy.write(file.read_text("utf-8"))
+        return True
+
+
+def _follow_move(client: MlflowClient, parent: Run) -> None:
+    if isinstance(client, SqlClient):
+        client.follow_move(CAMPAIGN_TAG, parent.data.tags[CAMPAIGN_TAG])

@@ -20,9 +20,9 @@ from typing import TYPE_CHECKING, Any
 
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.journal import JOURNAL
-from mfbo_ray.storage.locks import hold
+from mfbo_ray.storage.locks import check_leases, hold
 from mfbo_ray.tracking.launcher import REPORT
-from mfbo_ray.tracking.store_errors import explain
+from mfbo_ray.tracking.store_errors import explain, is_lasting
 
 if TYPE_CHECKING:
     from mfbo_ray.tracking.sync import MlflowSync
@@ -118,13 +118,14 @@ def _write_until_level(mirror: "MlflowSync", owner: _Owner) -> None:
     opened = had_error = False
     pause = FIRST_PAUSE
     while not (mirror.over and mirror.is_level()):
+        check_leases(mirror.campaign.directory)
         gone, progressed, pausing = owner.gone.is_set(), mirror.progressed, True
         try:
             mirror.refresh(owner.over.is_set())
             if not opened:
-                mirror.destination.prepare()
+                mirror.destination.connect()  # To make a database takes seconds.
                 _report(progress=not had_error)
-                mirror.open()
+                _report(experiment=mirror.open())
             opened, pausing, pause = True, False, FIRST_PAUSE
             if mirror.write(at_once=gone, child_runs=not gone):
                 _report(
@@ -139,7 +140,8 @@ def _write_until_level(mirror: "MlflowSync", owner: _Owner) -> None:
             else:
                 time.sleep(_POLL)
         except Exception as error:  # The store, its driver and the network each have errors of their own.
-            _report(error=explain(error, mirror.destination.uri))
+            # Where only one writer is refused, the others may still get on.
+            _report(error=explain(error, mirror.destination.uri), lasting=pausing and is_lasting(error))
             opened, had_error = False, True
             if gone:
                 os._exit(1)
@@ -167,7 +169,7 @@ def main() -> None:
             with hold(directory, "mirror", timeout=-1):
                 _follow(directory, config, owner)
     except Exception as error:  # Such as an MLflow that cannot be imported. Nobody reads a traceback here.
-        _report(error=explain(error, config["uri"]))
+        _report(error=explain(error, config["uri"]), lasting=is_lasting(error))
     os._exit(0)
 
 

@@ -25,6 +25,7 @@ from mfbo_ray.tables.cells import unguard
 from mfbo_ray.tables.columns import ID
 from mfbo_ray.tables.io import write_delimited
 from mfbo_ray.tracking.curves import in_batches
+from mfbo_ray.tracking.schema import milliseconds
 from mfbo_ray.tracking.store import GATHER_SECONDS, WRITE_SECONDS, Writer, artifact
 
 #: The tag that says how much of the journal the parts are known to hold. It is set after them.
@@ -100,6 +101,7 @@ class Table(Writer):
         campaign = self.campaign
         mark = {
             "trials": len(campaign.trials),
+            "asked": _last_asked(campaign, len(campaign.trials)),
             "ended": len(campaign.finished),
             "revised": len(campaign.replaced),
             "problem": zlib.crc32(json.dumps(campaign.problem_schema).encode()),
@@ -115,7 +117,7 @@ class Table(Writer):
     def _note_changes_since(self, old: dict[str, int], new: dict[str, int]) -> None:
         """Note the parts that the store lacks, or that may have changed between two marks."""
         campaign, kept = self.campaign, set()
-        if old.get("problem") == new["problem"] and all(old[name] <= new[name] for name in new):
+        if old.get("problem") == new["problem"] and all(old.get(name, 0) <= new[name] for name in new):
             kept = {file.path for file in self.client.list_artifacts(self.parent, _FOLDER)}
             self.note(campaign.finished[old["ended"] :])
             self.note(trial.id for trial in campaign.replaced[old["revised"] :])
@@ -145,6 +147,17 @@ class Table(Writer):
 def count_of(parent: Run) -> int:
     """How many trials the run's table is known to hold."""
     return json.loads(parent.data.tags.get(TABLE_TAG, "{}")).get("trials", 0)
+
+
+def is_continued_by(parent: Run, campaign: Campaign) -> bool:
+    """Whether the journal has the trials that the run shows. An older or a diverged copy does not."""
+    mark = json.loads(parent.data.tags.get(TABLE_TAG, "{}"))
+    count = mark.get("trials", 0)
+    return count <= len(campaign.trials) and mark.get("asked") in (None, _last_asked(campaign, count))
+
+
+def _last_asked(campaign: Campaign, count: int) -> int:
+    return milliseconds(campaign.asked[count - 1]) if count else 0
 
 
 def read_table(client: MlflowClient, parent: Run) -> tuple[list[str], list[list[str]]]:

@@ -1,11 +1,12 @@
-"""MLflow's own pages for a campaign: on the server that it logs to, or on one of ours on loopback."""
+"""MLflow's own pages for a campaign: on the server that it logs to, or on one of ours that needs a secret."""
 
 import contextlib
 import json
 import os
-import socket
+import shlex
+import sqlite3
 import sys
-import tempfile
+import threading
 import time
 import urllib.request
 from collections.abc import Iterator
@@ -21,11 +22,15 @@ from mfbo_ray.simulators.output_parsing import tail
 from mfbo_ray.simulators.process import STDERR, Process
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.redaction import redact
+from mfbo_ray.storage.scratch import socket_folder
 from mfbo_ray.storage.tracking_uri import DATABASE
-from mfbo_ray.tracking.schema import CAMPAIGN_TAG, TRIAL_TAG
+from mfbo_ray.tracking import sqlite_store
+from mfbo_ray.tracking.guarded_server import HOST
+from mfbo_ray.tracking.schema import CAMPAIGN_TAG, DIRECTORY_TAG
 from mfbo_ray.tracking.store_errors import explain
+from mfbo_ray.tracking.ui_proxy import Forwarder, UiProxy
 
-_HOST, _USUAL_PORT = "127.0.0.1", 5000
+_USUAL_PORT = 5000
 _START_TIMEOUT = 180.0
 _DEFAULTS = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
 # The watchdog runs a program where its logs go. The store's path is relative, as it may not suit a URI.
@@ -70,7 +75,7 @@ def showing(campaign: Campaign, store: str | None, port: int | None) -> Iterator
     Without a `store`, the campaign's own database is shown. Our server ends with this process.
     """
     if store and is_server(store):
-        yield UiLink(_page(redact(store).rstrip("/"), campaign))
+        yield UiLink(_page(redact(store).partition("?")[0].rstrip("/") + "/", campaign))
         return
     if store and store.startswith("databricks"):
         raise InputError("this campaign logs to Databricks. Open its experiment in your workspace.")
@@ -79,63 +84,87 @@ def showing(campaign: Campaign, store: str | None, port: int | None) -> Iterator
     if sys.platform == "win32":
         where = redact(store) if store else f"sqlite:///{campaign.directory / DATABASE}"
         raise InputError(f'on Windows, start the server yourself: mlflow ui --backend-store-uri "{where}"')
-    port, store = _free(port), store or f"sqlite:///{DATABASE}"
-    # The URI goes in the environment: arguments are public.
-    env = {**_DEFAULTS, **os.environ, "MLFLOW_BACKEND_STORE_URI": store}
-    args = ["-P", "-m", "mlflow", "server", "--host", _HOST, "--port", str(port), "--workers", "1"]
-    launch = [sys.executable, "-S", "-c", _LAUNCH, str(campaign.directory), *args]
-    with tempfile.TemporaryDirectory(prefix="mfbo-ui-") as logs, _started(launch, Path(logs), env) as process:
-        server, address = _Server(process, Path(logs, STDERR), store), f"http://{_HOST}:{port}"
+    folder, database = (
+        campaign.directory,
+        sqlite_store.database_of(store) if store else campaign.directory / DATABASE,
+    )
+    if database:
+        if not database.exists():  # MLflow would make one.
+            raise CampaignError(f"there is no {database}. To make it: mfbo-ray sync {campaign.directory}")
+        folder, store = database.parent, sqlite_store.local_uri(database)
+        # A database that cannot be written is shown as it is. If it cannot be read, MLflow says why.
+        with contextlib.suppress(sqlite3.Error), sqlite_store.connect(database) as connection:
+            sqlite_store.follow_move(connection, database, own=folder == campaign.directory)
+    assert store
+    with (
+        UiProxy.bound(Forwarder, port, _USUAL_PORT) as proxy,
+        socket_folder("mfbo-ui-") as private,
+        _serving(proxy, f"{private}/socket"),
+        _started(store, folder, proxy.inner) as process,
+    ):
+        server = _Server(process, Path(private, STDERR), store)
         deadline = time.monotonic() + _START_TIMEOUT
-        while _post(address, "experiments/search", max_results=1) is None:
+        while _post(proxy.url, "experiments/search", max_results=1) is None:
             server.check()
             if time.monotonic() > deadline:
                 raise CampaignError(
                     f"MLflow's server did not answer in {_START_TIMEOUT:g} s. Check {redact(store)}."
                 )
             time.sleep(0.25)
-        yield UiLink(_page(address, campaign), port, server)
+        yield UiLink(_page(proxy.url, campaign), proxy.port, server)
 
 
-def _started(args: list[str], logs: Path, env: dict[str, str]) -> Process:
+@contextlib.contextmanager
+def _serving(proxy: UiProxy, inner: str) -> Iterator[None]:
+    proxy.inner = inner
+    threading.Thread(target=proxy.serve_forever, daemon=True).start()
     try:
-        return Process(args, logs, env)
+        yield
+    finally:
+        proxy.shutdown()
+
+
+def _started(store: str, folder: Path, socket: str) -> Process:
+    """MLflow's server, which runs in `folder` and listens only at `socket`. Its logs go beside that."""
+    # The URI goes in the environment: arguments are public.
+    env = {**_DEFAULTS, **os.environ, "MLFLOW_BACKEND_STORE_URI": store}
+    args = ["-P", "-m", "mlflow", "server", "--workers", "1", "--uvicorn-opts", shlex.join(["--uds", socket])]
+    try:
+        return Process([sys.executable, "-S", "-c", _LAUNCH, str(folder), *args], Path(socket).parent, env)
     except (BadAnswer, Stopped) as error:
         raise CampaignError(f"MLflow's server did not start: {error}. Try again.") from None
 
 
-def _free(port: int | None) -> int:
-    for wanted in [port] if port else [_USUAL_PORT, 0]:
-        with socket.socket() as probe, contextlib.suppress(OSError):
-            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            probe.bind((_HOST, wanted))
-            return probe.getsockname()[1]
-    raise InputError(f"port {port} is in use, or not yours to use. Choose another, or leave --port out.")
-
-
-def _page(address: str, campaign: Campaign) -> str:
-    """The URL of the campaign's run; or of the front page, if the server will not say which run that is."""
-    experiments = (_post(address, "experiments/search", max_results=1000) or {}).get("experiments", [])
+def _page(front: str, campaign: Campaign) -> str:
+    """The URL of the campaign's run; or the `front` page, if the server will not say which run that is."""
+    experiments = (_post(front, "experiments/search", max_results=1000) or {}).get("experiments", [])
     found = _post(
-        address,
+        front,
         "runs/search",
         experiment_ids=[experiment["experiment_id"] for experiment in experiments],
-        filter=f"tags.`{CAMPAIGN_TAG}` = '{campaign.id}'",
-        order_by=["attributes.start_time ASC"],
+        filter=f"tags.`{CAMPAIGN_TAG}` LIKE '{campaign.id}%' AND tags.`{DIRECTORY_TAG}` != ''",
         max_results=100,
     )
-    for run in (found or {}).get("runs", []):
-        if all(tag["key"] != TRIAL_TAG for tag in run["data"]["tags"]):
-            page = f"experiments/{run['info']['experiment_id']}/runs/{run['info']['run_id']}"
-            return f"{address}/#/{page}?workflowType=machine_learning"  # Else it shows the menus for GenAI.
-    return address
+
+    def rank(run: Any) -> tuple[bool, str]:
+        """Copies of the campaign may have runs there too."""
+        tags = {tag["key"]: tag["value"] for tag in run["data"]["tags"]}
+        return tags[DIRECTORY_TAG] == str(campaign.directory), tags[CAMPAIGN_TAG]
+
+    if run := max((found or {}).get("runs", []), key=rank, default=None):
+        page = f"experiments/{run['info']['experiment_id']}/runs/{run['info']['run_id']}"
+        return f"{front}#/{page}?workflowType=machine_learning"  # Else it shows the menus for GenAI.
+    return front
 
 
-def _post(address: str, call: str, **body: Any) -> Any:
+def _post(front: str, call: str, **body: Any) -> Any:
+    address, mark, query = front.partition("?")
     request = urllib.request.Request(
-        f"{address}/api/2.0/mlflow/{call}", json.dumps(body).encode(), {"Content-Type": "application/json"}
+        f"{address}api/2.0/mlflow/{call}{mark}{query}",
+        json.dumps(body).encode(),
+        {"Content-Type": "application/json"},
     )
-    proxies = urllib.request.ProxyHandler({} if address.startswith(f"http://{_HOST}:") else None)
+    proxies = urllib.request.ProxyHandler({} if address.startswith(f"http://{HOST}:") else None)
     try:
         with urllib.request.build_opener(proxies).open(request, timeout=10) as response:
             return json.load(response)

@@ -40,7 +40,8 @@ def watching(directory, *flags):
 
 def request(url, path="/", method="GET", **headers):
     with contextlib.closing(http.client.HTTPConnection(urlsplit(url).netloc)) as link:
-        link.request(method, path, headers=headers)
+        secret = urlsplit(url).query.removeprefix("token=")
+        link.request(method, path, headers={"Authorization": f"Bearer {secret}", **headers})
         response = link.getresponse()
         return response.status, response.read().decode()
 
@@ -88,6 +89,7 @@ def test_the_server_only_reads_answers_only_this_machine_and_sends_only_what_is_
         assert f"{result.best.value:.6g}" in request(url, Host="localhost:9")[1]
         for host in ("wing.example", f"localhost.wing.example:{port}", ""):
             assert request(url, Host=host)[0] == request(url, "/updates", Host=host)[0] == 403
+        assert request(url, Authorization="")[0] == request(url, "/updates", Authorization="")[0] == 403
         assert request(url, "/journal.jsonl")[0] == 404 and request(url, method="POST")[0] == 501
         assert len(news()["table"]["rows"]) == 2 and news()["table"] is None and files() == before
         taken = cli("watch", directory, "--port", port)
@@ -148,7 +150,9 @@ def test_the_page_follows_the_journal_and_keeps_the_readers_place(tmp_path, page
         expect(page.locator("#details pre")).to_have_text("converged")
         server.kill()
         expect(page.locator("#trouble")).to_contain_text("does not answer")
-        with watching(tmp_path, "--port", urlsplit(server.url).port):
+        with watching(tmp_path, "--port", urlsplit(server.url).port) as again:
+            expect(page.locator("#trouble")).to_contain_text("Open the new link")
+            page.request.get(again.url)  # As in another tab.
             expect(page.locator("#trouble")).to_be_hidden()
 
 

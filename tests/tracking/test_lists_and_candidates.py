@@ -13,8 +13,8 @@ from support import tracked
 
 from mfbo_ray import Fidelity, InputError
 from mfbo_ray.config.data_sources import read_data
-from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.storage.earlier_data import intake
 from mfbo_ray.tracking import reader_process, schema
 
 
@@ -25,7 +25,7 @@ def mirrored(directory, store, problem):
 
 
 def read_back(store, parent, problem):
-    return contents(folder.added(problem, read_data(f"{store}#{parent.info.run_id}", problem), None))
+    return contents(intake(problem, read_data(f"{store}#{parent.info.run_id}", problem), Path(), None).new)
 
 
 def test_curves_and_gradients_are_shown_and_come_back(tmp_path, store):

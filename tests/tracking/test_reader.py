@@ -27,6 +27,7 @@ def database(tmp_path, monkeypatch):
         (f"runs:/{ID}", SERVER, MlflowRun(SERVER, ID)),
         (ID, SERVER, MlflowRun(SERVER, ID)),
         (PAGE, "sqlite:///other.db", MlflowRun(SERVER, ID)),
+        (PAGE.replace("/#", "/?token=abc#"), None, MlflowRun(SERVER, ID, token="abc")),
         (Path(PAGE), None, MlflowRun(SERVER, ID)),
         ("mlflow.db", None, MlflowRun("sqlite:///mlflow.db", None, Path())),
         (f"mlflow.db#{ID}", None, MlflowRun("sqlite:///mlflow.db", ID, Path())),

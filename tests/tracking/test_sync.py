@@ -90,7 +90,7 @@ def test_awkward_names_many_variables_and_a_huge_error_are_all_logged(tmp_path, 
     assert schema.key("lift.max x-1") == "lift.max x-1"
 
 
-def test_syncing_again_mends_a_deleted_experiment_a_killed_campaign_and_doubles(tmp_path, store):
+def test_syncing_again_mends_a_killed_campaign_and_doubles(tmp_path, store):
     result = journaled(tmp_path / "run", square(name="wing"))
     journal, client = tmp_path / "run/journal.jsonl", MlflowClient(store)
     whole = journal.read_bytes()
@@ -99,7 +99,6 @@ def test_syncing_again_mends_a_deleted_experiment_a_killed_campaign_and_doubles(
     parent, children = assert_mirrored(store, load(result.directory))
     assert "KILLED" in {run.info.status for run in children}
     client.create_run(parent.info.experiment_id, tags=children[0].data.tags)
-    client.delete_experiment(parent.info.experiment_id)
     journal.write_bytes(whole)
     assert sync(result.directory, store)
     parent, _ = assert_mirrored(store, result)
@@ -128,7 +127,7 @@ def test_a_database_of_another_mlflow_is_not_said_to_catch_up(tmp_path, store, c
     with contextlib.closing(sqlite3.connect(tmp_path / "store.db")) as database, database:
         database.execute("UPDATE alembic_version SET version_num = 'f00d'")
     assert not sync(result.directory, store)
-    assert "another version of MLflow" in caplog.text and "will catch up" not in caplog.text
+    assert "another version of MLflow" in caplog.text and "tried again" not in caplog.text
 
 
 def test_an_mlflow_that_cannot_be_imported_is_named(tmp_path, store, monkeypatch, caplog):

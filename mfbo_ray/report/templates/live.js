@@ -39,11 +39,12 @@ async function ask() {
   if (contour && box.top < innerHeight && box.bottom > 0) pair ??= contour.dataset.pair.split(",");
   const query = new URLSearchParams({ since: version, trial: opened ?? "", pair: pair ?? "" });
   const update = await fetch(`updates?${query}`, { signal: AbortSignal.timeout(PATIENCE) })
-    .then((response) => response.json())
+    .then((response) => (response.status === 403 ? { refused: true } : response.json()))
     .catch(() => null);
   asking = false;
   timer = setTimeout(ask, again ? 0 : PAUSE);
   if (!update) return warn(`mfbo-ray watch does not answer, so this is how things stood at ${answered.toLocaleTimeString()}. The page keeps trying.`);
+  if (update.refused) return warn("mfbo-ray watch has been started again. Open the new link that it printed.");
   inPlace(() => apply(update));
   [version, answered] = [update.version, new Date()];
   warn(update.trouble);
