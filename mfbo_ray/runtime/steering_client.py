@@ -63,12 +63,13 @@ def tell(directory: Path, table: Any) -> dict[str, list[int]]:
     It returns the ids of the trials that were "told", "added" as data, and "known" already.
     """
     campaign = Campaign.open(directory)
+    piped = isinstance(table, str) and (table == "-" or Path(table).is_fifo())
     with located(name_of(table)):
         # Before the folder is held, as a pipe may take its time.
         raw_table = read_raw_table(table, Columns(campaign.problem))
 
         def make() -> Request:
-            answers = read_answers(raw_table, campaign, piped=isinstance(table, str) and table == "-")
+            answers = read_answers(raw_table, campaign, piped)
             return Request("tell", {"answers": answers, "since": len(campaign.trials)})
 
         return dict(deliver(campaign, make)["reply"])

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 from mfbo_ray.problem.errors import InputError, listed, unknown
+from mfbo_ray.problem.parsing import Names
 from mfbo_ray.problem.statuses import Status, status_of, verdict_of
 from mfbo_ray.tables.cell_reader import CellReader, Cells
 from mfbo_ray.tables.cells import is_blank, is_number
@@ -41,13 +42,16 @@ class RowSorter(CellReader):
         ]
         self._outputs_at = [self.positions[name] for name in columns.outputs if name in self.positions]
         self._first_code: str | None = None
+        #: Where a row of units may stand, which is below the latest header, and the first such row.
+        self._units_index = 0
+        self._units: Cells = ()
 
     def each(self, read: Callable[[Cells], T]) -> Iterator[tuple[int, T]]:
         """Yield each row's number, with what `read` makes of it. Those left out are reported at the end."""
         left_out: list[str] = []
         for index, (number, cells) in enumerate(self._raw_table.rows):
             try:
-                self._leave_out_headings(cells, first=not index)
+                self._leave_out_headings(cells, index)
                 self._leave_out_summary(cells, index)
                 if self.lacks_input(cells):
                     self._leave_out_remark(cells)
@@ -85,7 +89,9 @@ class RowSorter(CellReader):
             return None, ""
         header = self._raw_table.header
         verdict = verdict_of((header[position], cells[position]) for position in self.statuses)
-        if verdict.status == "nothing":
+        if verdict.status == "nothing" or (
+            verdict.status in ("code", "unknown") and not self.has_output(cells)
+        ):
             return None, ""
         if verdict.status == "code":
             self._first_code = self._first_code or verdict.words
@@ -100,16 +106,31 @@ class RowSorter(CellReader):
             f"{doubt}. Write done or failed there, or rename the column if it means something else."
         )
 
-    def _leave_out_headings(self, cells: Cells, first: bool) -> None:
+    def _leave_out_headings(self, cells: Cells, index: int) -> None:
         """Raise `NoResult` if a row without numbers repeats the header, or gives units."""
         if any(is_number(cells[position]) for position in self._numeric):
             return
         if self._columns.count(map(str, cells)) > len(self.positions) / 2:
+            if index:
+                self._check_repeat(cells, self._raw_table.header, "title")
+            self._units_index = index + 1
             raise NoResult("it repeats the header")
         named = any(self._is_choice(cells, name) for name in self._choices)
         texts = any(not is_blank(cells[position]) for position in self._numeric)
-        if first and texts and not named and not self.has_output(cells):
+        if index == self._units_index and texts and not named and not self.has_output(cells):
+            self._units = self._units or cells
+            self._check_repeat(cells, self._units, "unit")
             raise NoResult("it holds no number, and is taken for units, which are not converted")
+
+    def _check_repeat(self, cells: Cells, above: Cells, kind: str) -> None:
+        """Refuse tables that were joined though their columns have another order, or other units."""
+        for position in self.positions.values():
+            new, old = (str(row[position] or "").lstrip("# \ufeff") for row in (cells, above))
+            if not Names([old]).matches(new):
+                raise InputError(
+                    f"column {position + 1} has the {kind} {new!r:.80} here, and {old!r:.80} above. Give the "
+                    f"rows below it the same columns and units as those above."
+                )
 
     def _leave_out_summary(self, cells: Cells, index: int) -> None:
         """Raise `NoResult` for a row of totals, means or the like, whose numbers no run has given."""

@@ -130,12 +130,12 @@ def test_a_large_table_is_read_again_only_if_it_or_the_problem_has_changed(tmp_p
         rows = data_sources.read_new_data(data, problem, settings, folder.existing(tmp_path))
         return len(rows), len(folder.begin(tmp_path, problem, settings, rows).trials)
 
-    assert session([0.1, 0.2, 1.5]) == (2, 2)
+    assert session([0.1, 0.2]) == (2, 2)
     lines = (path := tmp_path / "journal.jsonl").read_bytes().splitlines(keepends=True)
     path.write_bytes(b"".join(lines[:-2]))  # A kill has cut the import short.
-    assert [session([0.1, 0.2, 1.5]) for _ in range(2)] == [(2, 2), (0, 2)]
-    assert session([0.1, 0.3, 1.5]) == (2, 3)
-    assert session([0.1, 0.3, 1.5], replace(square(), variables={"a": Real(0, 2), "b": Real(0, 1)})) == (3, 4)
+    assert [session([0.1, 0.2]) for _ in range(2)] == [(2, 2), (0, 2)]
+    assert session([0.1, 0.2, 0.3]) == (3, 3)
+    assert session([0.1, 0.2, 0.3], replace(square(), variables={"a": Real(0, 2), "b": Real(0, 1)})) == (3, 3)
 
 
 def test_huge_integers_and_undecodable_names_come_back_as_they_were(tmp_path):

@@ -93,6 +93,22 @@ def test_a_first_row_with_units_in_its_cells_is_no_row_of_units(values):
     assert values("a,b,value\n[m],m,1/s\n0.1,0.1,5\n") == [5]
 
 
+def test_joined_tables_must_agree_in_their_columns_and_units(values):
+    first = "a,b,value [kg]\nm,m,\n0.1,0.1,5\n"
+    assert values(first + "\ufeffA,B,Value [kg]\nm,m,\n0.2,0.2,6\n") == [5, 6]
+    for second, message in [
+        ("b,a,value [kg]\n", "row 4: column 1 has the title 'b' here, and 'a' above"),
+        ("a,b,value [g]\n", "row 4: column 3 has the title"),
+        ("a,b,value [kg]\nm,mm,\n", "row 5: column 2 has the unit 'mm' here, and 'm' above"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            values(first + second + "0.2,0.2,6\n")
+
+
+def test_a_row_without_a_result_may_have_any_status(values):
+    assert values("a,b,value,status\n0,0,1,ok\n1,1,,in the oven\n") == [1]
+
+
 def test_a_part_of_the_objectives_is_refused(values):
     with pytest.raises(InputError, match="row 2: it has a part of its result, but no drag"):
         values("a,b,value,drag\n0,0,1,\n", replace(SQUARE, objectives={"value": "min", "drag": "min"}))
