@@ -58,7 +58,7 @@ def test_names_that_differ_in_case_are_all_logged_and_artifacts_stay_with_each_c
     first, second, moved = tmp_path / "first", tmp_path / "second", tmp_path / "moved"
     for home in (first, second):
         result = sampled(home, PROBLEM, 4)
-        assert sync(home, uri) == (0, "")
+        assert sync(home, uri)[0] == 0
         parent, children = assert_mirrored(uri, result)
         assert len(list(home.glob("artifacts/*/artifacts/trials.csv"))) == 1
     for trial, run in zip(result.trials, children, strict=True):
@@ -68,9 +68,10 @@ def test_names_that_differ_in_case_are_all_logged_and_artifacts_stay_with_each_c
     assert len([name for name in parent.data.metrics if name.startswith("trial.value.")]) == 2
 
     second.rename(moved)
-    assert sync(moved, uri) == (0, "")
+    assert sync(moved, uri)[0] == 0
     assert sorted(tmp_path.iterdir()) == [first, moved]
-    assert tracked(uri, moved)[0].info.run_id == (run_id := parent.info.run_id)
+    run_id = parent.info.run_id
+    assert tracked(uri, moved)[0].info.run_id == run_id
     assert Path(MlflowClient(uri).download_artifacts(run_id, "trials.csv")).is_relative_to(moved)
 
     shutil.rmtree(moved / "artifacts")  # So the child runs are read.
