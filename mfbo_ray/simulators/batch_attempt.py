@@ -12,6 +12,8 @@ from mfbo_ray.simulators.attempt import attempt
 from mfbo_ray.simulators.base import Run
 
 REQUEST, STARTED = "request.pickle", "started.json"
+#: What `STARTED` is renamed to if the job cannot write. A new name needs no room on the disk.
+DISK_FAULT = "disk-fault"
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,12 @@ def main(folder: Path) -> None:
     # This fails if a scheduler runs the job a second time. It is for the campaign to try a trial again.
     with (folder / STARTED).open("x") as file:
         json.dump({"node": socket.gethostname(), "started": time.time()}, file)
-    outcome = attempt(
-        evaluate, request.required, request.run, request.keep, request.objectives, request.lists
-    )
-    outcome.save(folder)
+    try:
+        outcome = attempt(
+            evaluate, request.required, request.run, request.keep, request.objectives, request.lists
+        )
+    except OSError:
+        (folder / STARTED).rename(folder / DISK_FAULT)
+        raise
+    if not outcome.save(folder):
+        (folder / STARTED).rename(folder / DISK_FAULT)

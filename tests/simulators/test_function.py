@@ -1,4 +1,5 @@
 import contextlib
+import ctypes
 import os
 import subprocess
 import sys
@@ -65,3 +66,8 @@ def test_thread_counts_match_the_cpus_and_are_put_back(run):
     assert run(counts, cpus=0.5).outputs == {"value": 1, "least": 1, "variable": 1}
     assert run(counts, cpus=2).outputs["variable"] == 2
     assert counts() == before
+
+
+def test_what_compiled_code_prints_is_in_its_own_trials_log(run, tmp_path):
+    run(lambda x, fidelity: ctypes.CDLL(None).printf(b"residual 1e-9"))
+    assert (tmp_path / "t/stdout.log").read_text() == "residual 1e-9"

@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
+import psutil
 import ray
 from ray import cloudpickle
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
@@ -84,6 +85,7 @@ class TaskOwner:
         self._left_with_jobs, self._jobs = jobs.trials, BackgroundJobs(jobs)
         self._has_jobs = bool(self._left_with_jobs) or any(fidelity.submit for fidelity in fidelities)
         self._locations = LocationFile(job.directory)
+        self._checked = clock.now()
 
     async def take_over(self, trials: Sequence[int]) -> set[int]:
         table = self._table
@@ -121,12 +123,13 @@ class TaskOwner:
         return PoolEvents(list(table.reports.values()), room, notes, self._fatal, queued)
 
     @ray.method(enable_task_events=False)
-    async def started(self, key: int, node: str, host: str, folder: str | None) -> None:
+    async def started(self, key: int, node: str, host: str, pid: int, folder: str | None) -> None:
         self._used_nodes.add(node)
         if folder:
             self._apart.add(node)
         if task := self._table.tasks.get(key):
             self._table.begin(task, node)
+            task.pid = pid if node == self._node else None
             task.location = Location(host, time.time(), folder)
             if folder and task.fidelity.checkpoints:
                 self._files.checkpoints[task.trials[0].id] = node
@@ -318,8 +321,11 @@ class TaskOwner:
         """
         table = self._table
         last_death = max(self._nodes.dead.values(), default=0)
+        before, self._checked = self._checked, clock.now()
         for task in list(table.tasks.values()):
-            number, limit, ran = task.trials[0].id, task.fidelity.timeout, clock.now() - task.started
+            if task.fidelity.timeout and task.pid and _is_suspended(task.pid):
+                task.started += self._checked - before
+            number, limit, ran = task.trials[0].id, task.fidelity.timeout, self._checked - task.started
             if task.node is None:
                 stale = task.avoids and time.monotonic() > task.submitted + _REPLAN
                 if stale or 0 < task.submitted < last_death:
@@ -337,6 +343,13 @@ class TaskOwner:
                 error = f"timed out: the time limit of {limit:g} s was reached, and its worker was ended"
                 overrun = Outcome(trial=number, error=error, seconds=ran, started=time.time() - ran)
                 table.cut_short(task, overrun)
+
+
+def _is_suspended(pid: int) -> bool:
+    try:
+        return bool(psutil.Process(pid).status() == psutil.STATUS_STOPPED)
+    except psutil.Error:
+        return False
 
 
 class RayPool:

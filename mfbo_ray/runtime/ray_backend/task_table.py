@@ -34,6 +34,8 @@ class Task:
     #: When the time limit of its first trial began, by `clock.now`.
     started: float = 0
     location: Location | None = None
+    #: Its worker's process id, if that is on the owner's node.
+    pid: int | None = None
     #: Whether its worker is being ended for a trial that the user has abandoned.
     abandoned: bool = False
 

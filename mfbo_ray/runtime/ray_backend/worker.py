@@ -1,5 +1,6 @@
 """The Ray task that runs one attempt, or a bundle of them in turn. It imports no torch."""
 
+import os
 import pickle
 import shutil
 import socket
@@ -148,7 +149,8 @@ def _simulate(
     node, cutoff = ray.get_runtime_context().get_node_id(), time.monotonic() + CUTOFF
 
     def announce() -> None:
-        task_owner.started.remote(key, node, socket.gethostname(), None if setup.same_disk else str(folder))
+        apart = None if setup.same_disk else str(folder)
+        task_owner.started.remote(key, node, socket.gethostname(), os.getpid(), apart)
 
     announce()
     outcomes = []

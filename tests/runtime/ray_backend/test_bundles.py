@@ -28,6 +28,8 @@ class Farm:
                 record.write(f"{x['id']} {ray.get_runtime_context().get_task_id()}\n")
             if x["do"] == "crash":
                 os.kill(os.getpid(), signal.SIGKILL)
+            if x["do"] == "suspend":
+                os.system("(sleep 6; kill -CONT $PPID) & kill -STOP $PPID")
             while x["do"] == "wait" and not (home / "go").exists():
                 time.sleep(0.01)
             if x["do"] == "hang":  # As compiled code does, it holds the interpreter and heeds no signal.
@@ -137,3 +139,17 @@ def test_a_node_that_cannot_save_outcomes_gets_no_bundles(farm_of):
     farm.collect(range(10))
     assert isinstance(farm.reports[4], Lost) and len(farm.done()) == 9
     assert len({task for _, task in farm.record()}) == len(farm.record()) == 10
+
+
+@pytest.mark.slow
+def test_neither_a_suspended_worker_nor_a_jump_of_the_wall_clock_times_a_trial_out(farm_of, tmp_path):
+    def jump(_):
+        real = time.time
+        time.time = lambda: real() + 86400
+
+    farm = farm_of(timeout=3)
+    farm.start([0], suspend=0)
+    until(farm.record)
+    ray.get(farm.owner.__ray_call__.remote(jump))
+    farm.collect([0])
+    assert farm.done() == [0] and farm.reports[0].seconds < 3
