@@ -52,6 +52,7 @@ def compare(
     address: opt.Address = None,
     tracking_uri: opt.TrackingUri = None,
     experiment: opt.Experiment = None,
+    accept_changes: opt.AcceptChanges = False,
     json_output: opt.Json = False,
 ) -> None:
     """Run several strategies over seeds, and plot them. A comparison in --dir goes on."""
@@ -66,9 +67,11 @@ def compare(
     with contextlib.redirect_stdout(sys.stderr):
         problem, arguments = load_source(source)
         from mfbo_ray.optimizer.strategy import parse_strategy
-        from mfbo_ray.report.comparison import comparison_table, write_comparison
+        from mfbo_ray.report.comparison import check_outputs, comparison_table, write_comparison
         from mfbo_ray.runtime.comparison import compare
 
+        if directory:
+            check_outputs(directory)
         shared = arguments | given(budget=budget, workers=workers, max_trials=max_trials)
         settings: dict[str, Any] = {
             name: {label: table.pop(name, shared.get(name)) for label, table in tables.items()}
@@ -89,6 +92,7 @@ def compare(
             address=address or arguments.get("address"),
             tracking_uri=tracking_uri or arguments.get("tracking_uri"),
             experiment=experiment or arguments.get("experiment"),
+            accept_changes=accept_changes,
             callback=_announce,
             draw=lambda finished: write_comparison(finished, axes, optimum),
             **settings,

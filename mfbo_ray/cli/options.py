@@ -25,7 +25,7 @@ DataFidelity = Annotated[
     str | None, Option(help="The fidelity of all the data, if its table has no column for that.")
 ]
 AcceptChanges = Annotated[
-    bool, Option("--accept-changes", help="The solver's files have changed, and the old results still hold.")
+    bool, Option("--accept-changes", help="The solver has changed, and the old results still hold.")
 ]
 Address = Annotated[str | None, Option(help="A Ray cluster: 'auto' or HOST:PORT. Default: a private one.")]
 TrackingUri = Annotated[

@@ -30,6 +30,8 @@ from mfbo_ray.simulators.base import Run, check_simulator, warn_of_doubts
 from mfbo_ray.simulators.command import INPUT, Commands
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.storage.changes import changes_of
+from mfbo_ray.storage.places import source_file
 from mfbo_ray.storage.settings import Settings
 
 
@@ -116,17 +118,18 @@ def resume(
     accept_changes: opt.AcceptChanges = False,
     json_output: opt.Json = False,
 ) -> None:
-    """Go on with a campaign. Its last settings stand in for the defaults below."""
+    """Go on with a campaign. Its last settings, and edits of its file, stand in for the defaults below."""
     campaign = Campaign.open(directory)
     if campaign.source is None:
         raise InputError(
             f"the campaign in {directory} was defined in a Python program. Run that again with the same "
             f"directory=, or name its problem: mfbo-ray run module:name --dir {directory}"
         )
-    if campaign.source.lower().endswith(".toml") and not Path(campaign.source).exists():
+    if (file := source_file(campaign.source)) and not file.exists():
+        example = "FILE.toml" if str(file) == campaign.source else "FILE.py:NAME"
         raise InputError(
-            f"cannot read {campaign.source}, which is gone. If it has moved, name it once: "
-            f"mfbo-ray run FILE.toml --dir {shlex.quote(str(directory))}"
+            f"cannot read {file}, which is gone. If it has moved, name it once: "
+            f"mfbo-ray run {example} --dir {shlex.quote(str(directory))}"
         )
     problem, arguments = load(campaign.source)
     flags = given(
@@ -141,8 +144,7 @@ def resume(
         patience=patience,
         grace=grace,
     )
-    takes = ("budget", "workers", "address", "max_trials", "max_seconds", "goal", "patience", "grace")
-    arguments = continued(campaign, arguments, flags, "resume", (*takes, "child_runs"))
+    arguments = continued(campaign, arguments, flags)
     _run(problem, arguments | {"directory": directory}, accept_changes, json_output, campaign)
 
 
@@ -232,9 +234,11 @@ def _allowed_design(problem: Problem) -> Design:
 
 
 def _check_data(problem: Problem, data: Any, settings: Settings) -> None:
+    from mfbo_ray.config.data_origin import checked_origin
     from mfbo_ray.config.data_sources import name_of, read_data
 
     rows = read_data(data, problem, settings.tracking_uri, fidelity=settings.data_fidelity)
+    checked_origin(data, rows, problem, folder.solver_of(problem, None, None), settings)
     counts = Counter(problem.group(row.fidelity) for row in rows if row.error is None)
     read = ", ".join(f"{counts[name]} {name}" for name in problem.groups)
     if failed := len(rows) - counts.total():
@@ -250,19 +254,14 @@ def _strategy(settings: Settings) -> Any:
 
 
 def _ask_about_changes(problem: Problem, campaign: Campaign) -> bool:
-    """Whether the user accepts a change of the solver's files. If they decline, nothing starts."""
+    """Whether the user accepts a change of the solver. If they decline, the campaign is refused."""
     if folder.is_running(campaign.directory):
         return False
     folder.check_problem(campaign, problem)
-    if not (changes := folder.changed_files(campaign, problem)):
+    if not (changes := changes_of(campaign, folder.solver_of(problem, campaign.directory, campaign))):
         return False
     say("\n".join(map(change_remark, changes)))
-    if not confirm("Do those results still hold, so that the campaign may go on with them?"):
-        raise InputError(
-            "nothing was started. Undo the change, or start afresh with: mfbo-ray run "
-            f"{shlex.quote(str(problem.loaded_from))} --dir NEW"
-        )
-    return True
+    return confirm("Do those results still hold, so that the campaign may go on with them?")
 
 
 def _run(
@@ -294,5 +293,7 @@ def _run(
         say(f"To go on: mfbo-ray resume {home}")
     elif not json_output:
         say(f"For plots and tables: mfbo-ray report {home}")
-    if result.stop_reason == "failures" or {trial.status for trial in result.trials} == {"failed"}:
+    if result.stop_reason in ("failures", "changed") or {trial.status for trial in result.trials} == {
+        "failed"
+    }:
         raise Exit(1)

@@ -2,9 +2,7 @@
 
 import contextlib
 import json
-import shlex
 import sys
-from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -70,53 +68,56 @@ def last_settings(campaign: Campaign, arguments: dict[str, Any]) -> dict[str, An
 
 
 def continued(
-    campaign: Campaign, arguments: dict[str, Any], flags: dict[str, Any], verb: str, takes: Sequence[str]
+    campaign: Campaign, arguments: dict[str, Any], flags: dict[str, Any], *_: Any
 ) -> dict[str, Any]:
-    """The arguments of `resume` or `ask` on a folder: the last session's, then the flags.
+    """The arguments of `resume` or `ask` on a folder: the last session's, then edits, then the flags.
 
-    It warns of each edit to the campaign file's `arguments` that this passes over. `takes` names the
-    settings for which the command `verb` has a flag.
+    The edits are what has changed in the campaign file's `arguments` since that session.
     """
     last, now = last_settings(campaign, arguments), arguments.get("file_settings")
-    last["resumed_with"] = list(flags)
     if now is None:
-        return last | flags
-    used = campaign.settings | flags
-    # Where the journal does not say what the file held, a flag that won over it looks like an edit.
-    before = campaign.file_settings
-    if before is None:
-        before = {name: without_defaults(used.get(name, value)) for name, value in now.items()}
-    defaults = asdict(Settings(budget=1)) | {"budget": used["budget"]}
-    ignored = {
-        name: now.get(name)
+        return last | {"resumed_with": list(flags)} | flags
+    before, defaults = _file_before(campaign, now), asdict(Settings(budget=last["budget"]))
+    steered = _steered_since(campaign, _saved_at(campaign))
+    edited = [
+        name
         for name in {**before, **now}
-        if now.get(name) != before.get(name)
-        and name not in (*flags, "accept_changes")
-        and without_defaults(now.get(name, defaults.get(name))) != without_defaults(used.get(name))
-    }
-    if ignored:
-        edits = "; ".join(f"no {n}" if v is None else f"{n} = {json.dumps(v)}" for n, v in ignored.items())
-        home = str(campaign.directory)
-        if all(name in takes and value is not None for name, value in ignored.items()):
-            words = [
-                verb,
-                home,
-                *(w for n, v in ignored.items() for w in (f"--{n.replace('_', '-')}", str(v))),
-            ]
-        else:
-            words = ["run" if verb == "resume" else verb, str(campaign.source), "--dir", home]
-            if "budget" not in ignored and now.get("budget") != used["budget"]:
-                words += ["--budget", str(used["budget"])]
-        say(
-            f"{campaign.source} has {edits}, but {verb} goes on with the last session's settings. To use the "
-            f"file's: mfbo-ray {shlex.join(words)}"
-        )
-    taken = given(**now | {name: before.get(name) for name in ignored})
-    return last | given(accept_changes=arguments.get("accept_changes")) | {"file_settings": taken} | flags
+        if now.get(name) != before.get(name) and name not in (*flags, *steered, "accept_changes")
+    ]
+    edits = {name: arguments.get(name, defaults.get(name)) for name in edited}
+    if "strategy" in edits:  # The parts that flags have chosen stay, unless they are the ones edited.
+        old, new = before.get("strategy", {}), now.get("strategy", {})
+        kept = {part: value for part, value in last["strategy"].items() if old.get(part) == new.get(part)}
+        edits["strategy"] = edits["strategy"] | kept
+    if {"data", "data_fidelity"} & edits.keys() and "data" not in flags:
+        edits |= given(data=arguments.get("data"), data_fidelity=arguments.get("data_fidelity"))
+    if edited:
+        say(f"The campaign file has new settings, which are taken: {', '.join(edited)}.")
+    own = given(accept_changes=arguments.get("accept_changes"), file_settings=now)
+    return last | edits | own | {"resumed_with": [*edited, *flags]} | flags
+
+
+def _file_before(campaign: Campaign, now: dict[str, Any]) -> dict[str, Any]:
+    """What the campaign file said at the last session. If that is not known, the file's time tells."""
+    if campaign.file_settings is not None:
+        return campaign.file_settings
+    if _saved_at(campaign) <= campaign.began:
+        return now
+    return {name: without_defaults(campaign.settings.get(name, value)) for name, value in now.items()}
+
+
+def _saved_at(campaign: Campaign) -> float:
+    return Path(str(campaign.source)).stat().st_mtime
+
+
+def _steered_since(campaign: Campaign, moment: float) -> set[str]:
+    """The settings that `mfbo-ray set` has changed since then."""
+    lines = campaign.requests.values()
+    return {name for line in lines if line["time"] > moment for name in line.get("settings", {})}
 
 
 def accepts(arguments: dict[str, Any], flag: bool, earlier: Campaign | None = None) -> Any:
-    """Whether changes to the solver's files are accepted. A key that is left in the file accepts only one."""
+    """Whether changes to the solver are accepted. A key that is left in the file accepts only one."""
     wanted, home = arguments.get("accept_changes", False), arguments.get("directory")
     if wanted is True and home and (campaign := folder.existing(Path(home), earlier)):
         wanted = not (campaign.files.any_accepted and (campaign.file_settings or {}).get("accept_changes"))

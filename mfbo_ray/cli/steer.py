@@ -21,6 +21,7 @@ from mfbo_ray.problem.variables import Categorical, Variable
 from mfbo_ray.runtime.steering_client import deliver
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
+from mfbo_ray.storage.changes import changes_of
 from mfbo_ray.storage.requests import Request
 from mfbo_ray.storage.timing import Timing
 
@@ -46,12 +47,24 @@ def enqueue(
 
 def discard(
     directory: opt.Folder,
-    ids: Annotated[list[int], Argument(metavar="ID...", help="The trials' numbers.")],
+    ids: Annotated[list[int] | None, Argument(metavar="ID...", help="The trials' numbers.")] = None,
+    changed: Annotated[
+        bool,
+        Option("--changed", help="All that came before the change of the solver that was last reported."),
+    ] = False,
     tracking_uri: opt.TrackingUri = None,
     sync: opt.Sync = True,
 ) -> None:
     """Take trials out of the model and the answer. One that is running is stopped. Their cost stays."""
     campaign = Campaign.open(directory)
+    stale = {number for change in changes_of(campaign) for number in change.trials} if changed else set()
+    ids = [*(ids or []), *sorted(stale)]
+    if not ids and changed:
+        raise InputError(
+            "no trial is known to be from before a change. Run the campaign: it checks its solver."
+        )
+    if not ids:
+        raise InputError("no trial is named. Give their numbers, or --changed.")
     running = Timing.of(campaign, campaign.result(), folder.is_running(campaign.directory)).running
     places = [
         [r.trial.id, r.location.node, r.location.started] for r in running if r.location and r.trial.id in ids

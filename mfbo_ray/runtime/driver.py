@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
+from mfbo_ray.config.data_origin import checked_origin
 from mfbo_ray.config.data_sources import read_new_data
 from mfbo_ray.optimizer.strategy import Strategy, parse_strategy, strategy_table
 from mfbo_ray.problem.definition import Problem
@@ -25,9 +26,10 @@ from mfbo_ray.runtime.first_trials import FirstTrials
 from mfbo_ray.runtime.progress import Progress
 from mfbo_ray.runtime.ray_backend.address import check_address, is_embedded
 from mfbo_ray.simulators.base import check_simulator, warn_of_doubts
-from mfbo_ray.storage import folder
+from mfbo_ray.storage import changes, folder
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.settings import Settings
+from mfbo_ray.storage.solver.snapshot import Solver
 from mfbo_ray.tables.row_parser import Row
 
 if TYPE_CHECKING:
@@ -107,8 +109,8 @@ def optimize(
         keep: Which trials keep their folders: "all", the default, "failed" or "none".
         available: How much the whole campaign has of the fidelities' `resources`, as in {"licence": 2}. By
             default they are limited only by what a cluster's nodes declare.
-        accept_changes: Say that the results in `directory` still hold, though the files that a `Command`
-            names have changed. By default the campaign goes on with a warning, which stays in its summary.
+        accept_changes: Say that the results in `directory`, or in a campaign given as `data`, still hold,
+            though another version of the solver made them. By default they are refused.
         callback: Called in this process with each trial that ends. To stop the campaign as Ctrl-C would,
             return True. If it raises, the campaign stops so too, and then the error reaches you. By default
             there is none.
@@ -164,24 +166,27 @@ def run_campaign(
     check_simulator(problem, local=is_embedded(settings.address))
     check_licences(problem.fidelities, settings.available or {}, local=is_embedded(settings.address))
     warn_of_doubts(problem)
-    if data is None and settings.data_fidelity is not None:
-        logger.warning("data_fidelity has no effect without data. Name the table with --data, or data=.")
     earlier = folder.existing(Path(directory), earlier) if directory is not None else None
     rows = read_new_data(data, problem, settings, earlier)
     settings, reason = folder.as_steered(folder.with_store(settings, earlier), earlier), None
+    solver = folder.solver_of(problem, None if directory is None else Path(directory), earlier)
+    settings = checked_origin(data, rows, problem, solver, settings, earlier)
     if strategy is not None:
         strategy, settings = _checked(problem, strategy, settings)
     if earlier:
         folder.check_problem(earlier, problem)
-        folder.warn_of_changes(earlier, problem, settings.accept_changes)
+        if changes.changes_of(earlier, solver):  # Without waiting for Ray.
+            with folder.claimed(earlier.directory):
+                earlier.catch_up()
+                changes.require_decision(earlier, solver, settings.accept_changes)
         if reason := finished.reason_to_stop(earlier, problem, settings):
             logger.warning("%s", finished.advice(earlier, reason, settings))
-            if result := finished.reopen(earlier, reason, problem, settings, rows, watcher):
+            if result := finished.reopen(earlier, reason, problem, solver, settings, rows, watcher):
                 return result
     folder.new_first_designs(earlier, problem, settings)
     if strategy is None:
         strategy, settings = _checked(problem, None, settings)
-    session = _session(problem, strategy, settings, rows, watcher, callback)
+    session = _session(problem, solver, strategy, settings, rows, watcher, callback)
     if watcher:
         watcher.starting(problem.name)
     if directory is None:
@@ -211,6 +216,7 @@ def _checked(problem: Problem, strategy: Strategy | None, settings: Settings) ->
 
 def _session(
     problem: Problem,
+    solver: Solver,
     strategy: Strategy,
     settings: Settings,
     rows: list[Row],
@@ -220,4 +226,4 @@ def _session(
     with without_widget_notes():
         check_address(settings.address)  # First, since a Ray Client cannot even import the actors.
         from mfbo_ray.runtime.ray_backend.session import Session
-    return Session(problem, strategy, settings, rows, watcher, callback)
+    return Session(problem, solver, strategy, settings, rows, watcher, callback)

@@ -17,6 +17,7 @@ from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.earlier_data import intake
 from mfbo_ray.storage.problem_schema import problem_schema
 from mfbo_ray.storage.settings import Settings, without_defaults
+from mfbo_ray.storage.solver.snapshot import Solver
 from mfbo_ray.storage.tally import Tally
 from mfbo_ray.tables.row_parser import Row
 from mfbo_ray.tracking.launcher import SyncProcess, is_synced
@@ -74,6 +75,7 @@ def reopen(
     campaign: Campaign,
     reason: str,
     problem: Problem,
+    solver: Solver,
     settings: Settings,
     data: Sequence[Row],
     watcher: Watcher | None,
@@ -91,7 +93,9 @@ def reopen(
             return None
         settings = replace(settings, strategy=campaign.settings["strategy"])
         estimate = campaign.estimate
-        campaign = folder.begin(campaign.directory, problem, settings, [], idle=True, earlier=campaign)
+        campaign = folder.begin(
+            campaign.directory, problem, settings, [], idle=True, earlier=campaign, solver=solver
+        )
         folder.end(campaign, reason, estimate)
         if not is_synced(campaign, settings.tracking_uri):
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from mfbo_ray.config.data_origin import checked_origin
 from mfbo_ray.config.data_sources import read_new_data
 from mfbo_ray.optimizer.strategy import parse_strategy, strategy_table
 from mfbo_ray.problem.definition import Problem
@@ -29,13 +30,13 @@ def ask(directory: Path, problem: Problem, settings: Settings, count: int, data:
     """At most `count` new trials, of the campaign in `directory` or of a new one there."""
     optimizer = _optimizer(problem, settings)
     rows = read_new_data(data, problem, settings, earlier := folder.existing(directory))
+    solver = folder.solver_of(problem, directory, earlier)
+    settings = checked_origin(data, rows, problem, solver, settings, earlier)
     folder.new_first_designs(earlier, problem, settings)
     with folder.claimed_briefly(directory, problem, earlier):
         earlier = folder.existing(directory, earlier)
         settings = folder.with_store(replace(settings, strategy=strategy_table(optimizer.strategy)), earlier)
-        if earlier:
-            folder.warn_of_changes(earlier, problem, settings.accept_changes)
-        campaign = folder.begin(directory, problem, settings, rows, idle=True, earlier=earlier)
+        campaign = folder.begin(directory, problem, settings, rows, idle=True, earlier=earlier, solver=solver)
         with _restored(campaign, optimizer, folder.WAITING) as events:
             events += map(trial_event, trials := optimizer.ask(count))
     return trials

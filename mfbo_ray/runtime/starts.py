@@ -13,7 +13,7 @@ from mfbo_ray.simulators.attempt import FOR_STARTS, trial_folder
 from mfbo_ray.storage.campaign_state import Campaign
 
 #: The stop reasons after which a campaign is expected to be resumed.
-PAUSES = (None, "interrupted", "error", "max_seconds", "failures")
+PAUSES = (None, "interrupted", "error", "max_seconds", "failures", "changed")
 
 
 class StartFolders:

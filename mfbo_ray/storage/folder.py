@@ -17,21 +17,20 @@ from typing import Any
 
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import CampaignError, InputError
-from mfbo_ray.problem.formatting import CHANGE_REMEDY, change_remark
 from mfbo_ray.problem.queued import Queued, first_designs, still_allowed
-from mfbo_ray.problem.result import FINAL, Change, Estimate
+from mfbo_ray.problem.result import FINAL, Estimate
 from mfbo_ray.problem.trial import ADDED
 from mfbo_ray.simulators.attempt import trial_folder
 from mfbo_ray.simulators.process import STDERR
-from mfbo_ray.storage import requests
+from mfbo_ray.storage import changes, requests
 from mfbo_ray.storage.campaign_state import Campaign, end_event, steer_event, trial_event
 from mfbo_ray.storage.earlier_data import intake
-from mfbo_ray.storage.fingerprints import fingerprints
-from mfbo_ray.storage.journal import FORMAT, JOURNAL, Event, JournalWriter, event
+from mfbo_ray.storage.journal import FORMAT, JOURNAL, JournalWriter, event
 from mfbo_ray.storage.locks import hold, is_held
 from mfbo_ray.storage.problem_edits import Edits, migrated
 from mfbo_ray.storage.problem_schema import problem_schema, session_fields
 from mfbo_ray.storage.settings import Settings
+from mfbo_ray.storage.solver.snapshot import Solver
 from mfbo_ray.storage.tracking_uri import DATABASE, choose_store
 from mfbo_ray.tables.row_parser import Row
 
@@ -102,12 +101,6 @@ def claimed(
 
     It must be free of campaigns on any other problem.
     """
-    if _is_in_rays_cache(directory):
-        logger.warning(
-            "%s lies in the job's working folder, which Ray deletes some time after the job. To keep the "
-            "results and to resume, give an absolute path outside it with --dir (in Python, directory=).",
-            directory,
-        )
     with contextlib.ExitStack() as stack:
         with _turn(directory):
             stack.enter_context(_locked(directory))
@@ -118,12 +111,11 @@ def claimed(
 
 def check_problem(campaign: Campaign, problem: Problem) -> list[str]:
     """Sentences on how the problem has been edited. An edit that makes old results wrong is refused."""
-    edits = Edits(campaign.problem_schema, problem, campaign.trials.values())
+    edits = Edits(campaign.problem_schema, problem, campaign.trials.values(), campaign.files.imported)
     if edits.refused:
         raise InputError(
             f"{campaign.directory} holds a campaign on a different problem: {'; '.join(edits.refused)}. Undo "
-            f"the change to resume it. To carry its results over, start in a new folder with "
-            f"--data {campaign.directory} (in Python, data=)."
+            f"the change to resume it. Or start afresh with --dir NEW (in Python, another directory=)."
         )
     return edits.allowed
 
@@ -158,15 +150,8 @@ def as_steered(settings: Settings, campaign: Campaign | None) -> Settings:
     return replace(settings, **kept)
 
 
-def changed_files(campaign: Campaign, problem: Problem) -> tuple[Change, ...]:
-    """How the solver's files now differ from those that the campaign's results were made with."""
-    return campaign.files.changes(fingerprints(problem, campaign.directory))
-
-
-def warn_of_changes(campaign: Campaign, problem: Problem, accepted: bool) -> None:
-    if changes := changed_files(campaign, problem):
-        outcome = "That is accepted: those results still hold." if accepted else CHANGE_REMEDY
-        logger.warning("%s %s", " ".join(map(change_remark, changes)), outcome)
+def solver_of(problem: Problem, directory: Path | None, campaign: Campaign | None) -> Solver:
+    return Solver(problem, directory, campaign.files.written if campaign else ())
 
 
 @contextlib.contextmanager
@@ -195,6 +180,11 @@ def claimed_if_idle(directory: Path) -> Iterator[bool]:
 @contextlib.contextmanager
 def _turn(directory: Path) -> Iterator[None]:
     """The lock that a short command holds throughout, and a session only while it claims the folder."""
+    if _is_in_rays_cache(directory):
+        raise InputError(
+            f"{directory} lies in the job's working folder, which Ray deletes after the job, results and "
+            f"all. Give an absolute path outside it with --dir (in Python, directory=)."
+        )
     with contextlib.ExitStack() as stack:
         with _writable(directory):
             directory.mkdir(parents=True, exist_ok=True)
@@ -241,12 +231,17 @@ def begin(
     *,
     idle: bool = False,
     earlier: Campaign | None = None,
+    solver: Solver | None = None,
 ) -> Campaign:
     """Journal a new session, with what is new or edited in `data`.
 
-    An `idle` one runs no trials itself, and is journaled only if something has changed.
+    An `idle` one runs no trials itself, and is journaled only if something has changed. `solver` is the
+    problem's, if the caller has it. If that has changed, nothing begins until the user has decided.
     """
     old = existing(directory, earlier)
+    solver = solver or solver_of(problem, directory, old)
+    if old:
+        changes.require_decision(old, solver, settings.accept_changes)
     with old.writer() if old else JournalWriter(directory) as journal:
         old = existing(directory, old)
         settings = as_steered(settings, old)
@@ -263,7 +258,7 @@ def begin(
         if taken.revised:
             logger.warning("%s", taken.remark)
         last = old and [old.source, old.problem_schema, old.settings, old.file_settings]
-        events = _file_events(old, problem, directory, settings.accept_changes)
+        events = changes.files_events(old, solver, settings.accept_changes)
         if first := new_first_designs(old, problem, settings):
             events.insert(0, steer_event(f"Queued {len(first)} of the designs in first.", first))
         if (
@@ -281,6 +276,10 @@ def begin(
             state["directory"] = str(directory.resolve())
             session = event("session", format=FORMAT, campaign=name, version=version("mfbo-ray"), **state)
             events.insert(0, session)
+        if settings.imports_results and taken.new:
+            ids = [taken.new[0].id, taken.new[-1].id + 1]
+            known = solver.fingerprints or (old.files.latest if old else {})
+            events.append(event("files", fingerprints=known, accepted=False, imported=ids))
         journal.append(itertools.chain(events, taken.events()))
     if old is None:
         return Campaign.open(directory)
@@ -292,26 +291,6 @@ def _edits(campaign: Campaign, problem: Problem) -> list[str]:
     edits = Edits(campaign.problem_schema, problem, campaign.trials.values()).allowed
     dropped = len(campaign.queue) - len(still_allowed(problem, campaign.queue)) if edits else 0
     return edits + [f"{dropped} of the queued designs may no longer run, and left the queue."] * bool(dropped)
-
-
-def _file_events(campaign: Campaign | None, problem: Problem, directory: Path, accept: bool) -> list[Event]:
-    """The event that records the solver's files, if they are new, or if a change in them is accepted."""
-    now = fingerprints(problem, directory)
-    accepted = bool(accept and campaign and campaign.files.changes(now))
-    if accepted or (now and not (campaign and campaign.files.latest == now)):
-        return [event("files", fingerprints=now or (campaign and campaign.files.latest), accepted=accepted)]
-    return []
-
-
-def record_edits(campaign: Campaign, problem: Problem) -> None:
-    """Journal, and warn of, a change that was made to the solver's files while the session ran."""
-    # A file that has gone has failed its trials, and the next session refuses to start without it.
-    with contextlib.suppress(CampaignError, InputError):
-        if events := _file_events(campaign, problem, campaign.directory, accept=False):
-            with campaign.writer() as journal:
-                journal.append(events)
-            campaign.refresh()
-            warn_of_changes(campaign, problem, accepted=False)
 
 
 def end(campaign: Campaign, stop_reason: str, estimate: Estimate | None = None) -> None:

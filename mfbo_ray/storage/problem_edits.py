@@ -2,7 +2,9 @@
 
 import difflib
 import json
-from collections.abc import Collection, Mapping
+import re
+import sys
+from collections.abc import Collection, Container, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +15,8 @@ from mfbo_ray.problem.formatting import bounds, number
 from mfbo_ray.problem.formula import Formula
 from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.trial import ADDED, Trial
-from mfbo_ray.problem.variables import Categorical, Variable, is_number, parse_variable
+from mfbo_ray.problem.variables import Categorical, Variable, has_place, parse_variable
+from mfbo_ray.simulators.base import Simulator
 from mfbo_ray.storage.problem_schema import ProblemSchema, differences, problem_schema
 
 
@@ -21,9 +24,12 @@ class Edits:
     """The comparison of a problem with the one that a campaign's `trials` were run on.
 
     `allowed` says in words what has changed, and `refused` which changes would make old results wrong.
+    The `imported` trials are data that the same solver made in another campaign.
     """
 
-    def __init__(self, old: ProblemSchema, problem: Problem, trials: Collection[Trial]) -> None:
+    def __init__(
+        self, old: ProblemSchema, problem: Problem, trials: Collection[Trial], imported: Container[int] = ()
+    ) -> None:
         self._old, self._new, self._problem = old, json.loads(json.dumps(problem_schema(problem))), problem
         self._trials = trials
         self.allowed: list[str] = []
@@ -33,7 +39,8 @@ class Edits:
         self._variables()
         self._limits()
         self._fidelities()
-        ran = {family(t.fidelity) for t in trials if t.status == "done" and t.origin != ADDED}
+        done = (trial for trial in trials if trial.status == "done")
+        ran = {family(trial.fidelity) for trial in done if trial.origin != ADDED or trial.id in imported}
         judged = ["variables", "constraints"]
         rest = self._new | {key: old[key] for key in judged} | {"commands": self._commands()}
         self.refused += differences(old, rest, ran, levels=bool(old.get("knobs") or self._new["knobs"]))
@@ -70,11 +77,11 @@ class Edits:
     def _changed_variable(self, name: str, old: Variable, new: Variable) -> None:
         axis = self._problem.space.variables[name]  # A tolerance widens it.
         values = [trial.x[name] for trial in self._trials]
-        outside = [value for value in values if not (_has_place(axis, value) and axis.holds(value))]
+        outside = [value for value in values if not (has_place(axis, value) and axis.holds(value))]
         before, after = (variable.when and Formula(variable.when).spelled for variable in (old, new))
         if self._trials and (before != after or (new.when and old.default != new.default)):
             self.refused.append(f"the when or the default of variable {name!r} has changed")
-        elif lost := [value for value in dict.fromkeys(outside) if not _has_place(axis, value)]:
+        elif lost := [value for value in dict.fromkeys(outside) if not has_place(axis, value)]:
             self.refused.append(
                 f"variable {name!r} no longer has a place for {listed(list(map(repr, lost)), 3)}, which "
                 f"trials have run with (to stop running such values, rule them out in known)"
@@ -125,42 +132,42 @@ class Edits:
                 )
 
     def _commands(self) -> dict[str, Any]:
-        """The new commands, with the old one in place of each that only passes new variables on."""
+        """The new commands, with the old one in place of each that only moved, or passes new variables on."""
         added = [name for name in self._problem.variables if name not in self._old["variables"]]
         commands = dict(self._new["commands"])
-        for level, command in self._old["commands"].items():
-            if commands.get(level, command) != command and _passes_on(command, commands[level], added):
-                commands[level] = command
+        for level, old in self._old["commands"].items():
+            new = commands.get(level)
+            if isinstance(old, list) and isinstance(new, list) and old != new:
+                before, after = words_of(old), words_of(new)
+                if self._has_moved(before, after) or passes_on(before, after, added):
+                    commands[level] = old
         return commands
 
+    def _has_moved(self, before: list[str], after: list[str]) -> bool:
+        """Whether two commands differ only in where the user's folder or this Python lies."""
+        simulator = self._problem.evaluate
+        homes = simulator.folders() if isinstance(simulator, Simulator) else []
+        # A folder's name may hold a space, but not one before another path or an option.
+        folder = r"/(?:(?! [/-]).)*/"
+        pattern = re.escape(" ".join(after)).replace(re.escape(sys.executable), rf"{folder}python[\d.]*")
+        for home in homes:
+            pattern = pattern.replace(re.escape(f"{home}/"), folder)
+        return bool(re.fullmatch(pattern, " ".join(before)))
 
-def _passes_on(old: Any, new: Any, names: list[str]) -> bool:
+
+def words_of(command: list[Any]) -> list[str]:
+    """The words of a command, or of all its steps."""
+    texts = [text for step in command for text in ([step] if isinstance(step, str) else step)]
+    return [word for text in texts for word in text.split()]
+
+
+def passes_on(before: list[str], after: list[str], names: list[str]) -> bool:
     """Whether each stretch of words in which two commands differ has a placeholder of one of the names."""
-    if not isinstance(old, list) or not isinstance(new, list):
-        return False
-    before, after = (
-        [
-            word
-            for step in command
-            for text in ([step] if isinstance(step, str) else step)
-            for word in text.split()
-        ]
-        for command in (old, new)
-    )
     marks = [f"{{{name}{end}" for name in names for end in "}:"]
     return all(
         kind == "equal" or any(mark in word for word in after[start:end] for mark in marks)
         for kind, _, _, start, end in difflib.SequenceMatcher(None, before, after, False).get_opcodes()
     )
-
-
-def _has_place(variable: Variable, value: Any) -> bool:
-    """Whether a model can place a value on the variable's axis, within its bounds or beyond them."""
-    if not variable.numeric:
-        return variable.holds(value)
-    if not is_number(value) or variable.size == 1:
-        return is_number(value) and variable.holds(value)
-    return value > 0 or not getattr(variable, "log", False)
 
 
 def _spelled(variable: Variable) -> str:

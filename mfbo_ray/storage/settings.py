@@ -46,8 +46,10 @@ class Settings:
     data_fidelity: Any = None
     #: What the campaign file said, so that `resume` can tell an edit from a flag that won over it.
     file_settings: dict[str, Any] | None = None
-    #: The settings that flags of `resume` gave, which hold whatever `mfbo-ray set` has said.
+    #: The settings that `resume` has from flags or edits, which hold whatever `mfbo-ray set` has said.
     resumed_with: Sequence[str] = ()
+    #: Whether the session's data are the results of another campaign, and so of a solver that may change.
+    imports_results: bool = False
 
     def __post_init__(self) -> None:
         if self.budget is None:
@@ -92,7 +94,8 @@ class Settings:
         return kept | {"tracking_uri": self.tracking_uri and redact(self.tracking_uri)}
 
 
-SETTING_NAMES = [f.name for f in fields(Settings) if f.name not in ("file_settings", "resumed_with")]
+_INTERNAL = ("file_settings", "resumed_with", "imports_results")
+SETTING_NAMES = [f.name for f in fields(Settings) if f.name not in _INTERNAL]
 
 
 def without_defaults(value: Any) -> Any:

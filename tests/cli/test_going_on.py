@@ -1,6 +1,7 @@
 """What a campaign says when it is started again, and how soon."""
 
 import json
+import re
 import shlex
 import subprocess
 import sys
@@ -83,44 +84,74 @@ def test_a_finished_campaign_lets_a_lagging_store_catch_up(done, file, store, mo
     assert launcher.is_synced(finished.Campaign.open(done), store)
 
 
-@pytest.mark.parametrize(
-    ("old", "new", "said"),
-    [
-        ("budget = 2", "budget = 2.5", "budget = 2.5"),
-        ("workers = 2", "keep = 'none'", 'no workers; keep = "none"'),
-    ],
-)
-def test_resume_names_the_edits_that_it_ignores_until_its_advice_is_followed(
-    done, file, command, old, new, said
-):
-    assert "last session's" not in command("resume", done, "--workers", 1).err + command("resume", done).err
-    edit(file, old, new)
+def settings(directory):
+    return events(directory, "session")[-1]["settings"]
+
+
+def test_resume_takes_the_file_s_edits_and_keeps_the_flags_of_earlier_sessions(done, file, command):
+    command("resume", done, "--workers", 1, "--grace", 5)
+    edit(file, 'wait = "never"', 'keep = "none"')
     for _ in range(2):
-        (line,) = [line for line in command("resume", done).err.splitlines() if said in line]
-    command(*shlex.split(line.partition("file's: mfbo-ray ")[2]))
-    name, _, value = new.partition(" = ")
-    assert str(events(done, "session")[-1]["settings"][name]) == value.strip("'")
-    assert "last session's" not in command("resume", done).err
+        command("resume", done)
+        assert settings(done).items() >= {"workers": 1, "grace": 5, "keep": "none", "wait": "auto"}.items()
+    edit(file, "workers = 2", "workers = 3\ngrace = 7")
+    command("resume", done, "--grace", 9)
+    command("resume", done)
+    assert settings(done).items() >= {"workers": 3, "grace": 9}.items()
 
 
-def test_a_changed_solver_is_asked_about_on_a_terminal_and_goes_on_unattended(
-    done, file, command, shared_ray, monkeypatch, caplog
-):
+def test_of_an_edit_and_a_set_command_the_later_wins(done, file, command):
+    edit(file, "workers = 2", "workers = 3")
+    command("set", done, "--workers", 4, "--no-sync")
+    command("ask", done, "--no-sync")
+    assert settings(done)["workers"] == 4
+    edit(file, "workers = 3", "workers = 2")
+    command("ask", done, "--no-sync")
+    assert settings(done)["workers"] == 2
+
+
+def test_data_that_is_added_to_the_file_is_taken_in(done, file, command):
+    (file.parent / "old.csv").write_text("a,value\n0.123,-1\n")
+    edit(file, "budget", 'data = "old.csv"\nbudget')
+    command("ask", done, "--no-sync")
+    assert load(done).best.value == -1
+
+
+def test_after_a_change_nothing_goes_on_until_the_user_has_decided(done, file, command):
     (file.parent / "deck.in").write_text("1{a}")
-    assert "trials 0-1" in command("resume", done, "--budget", 3).out and "deck.in" in caplog.text
-    assert len(load(done).trials) == 3
+    for words in (["resume", done], ["run", file, "--dir", done], ["ask", done]):
+        with pytest.raises(InputError, match=r"(?s)deck\.in.*trials 0-1.*--accept-changes") as refusal:
+            command(*words, "--budget", 3)
+    with pytest.raises(InputError, match=r"deck\.in"):
+        optimize(load_problem(file), 3, directory=done)
+    assert len(load(done).trials) == 2 and "deck.in" in command("status", done).out
+    (advice,) = re.findall("mfbo-ray (discard .*)", str(refusal.value))
+    command(*shlex.split(advice), "--no-sync")
+    command("ask", done, "--budget", 3, "--no-sync")
+    assert [trial.status for trial in load(done).trials] == ["discarded", "discarded", "running"]
+    (file.parent / "deck.in").write_text("2{a}")
+    (file.parent / "told.csv").write_text("trial.id,value\n2,7\n")
+    command("tell", done, "told.csv", "--no-sync")
+    assert load(done).best.value == 7
+
+
+def test_a_changed_solver_is_asked_about_on_a_terminal(done, file, command, monkeypatch):
+    (file.parent / "deck.in").write_text("1{a}")
     monkeypatch.setattr(run, "is_attended", lambda: True)
     monkeypatch.setattr(run, "confirm", Mock(side_effect=[False, True]))
     with pytest.raises(InputError, match="nothing was started"):
-        command("resume", done, "--budget", 4)
-    assert "deck.in" not in command("resume", done).out and len(load(done).trials) == 3
+        command("resume", done)
+    assert "deck.in" not in command("resume", done).out + command("resume", done).out
 
 
 def test_accept_changes_left_in_the_file_settles_one_change(done, file, command):
     edit(file, "budget", "accept_changes = true\nbudget")
-    for text, flags, reported in [("2", [], False), ("3", [], True), ("3", ["--accept-changes"], False)]:
-        (file.parent / "deck.in").write_text(text)
-        assert ("deck.in" in command("run", file, "--dir", done, *flags).out) == reported
+    (file.parent / "deck.in").write_text("2{a}")
+    command("run", file, "--dir", done)
+    (file.parent / "deck.in").write_text("3{a}")
+    with pytest.raises(InputError, match=r"deck\.in"):
+        command("run", file, "--dir", done)
+    assert "deck.in" not in command("run", file, "--dir", done, "--accept-changes").out
 
 
 @pytest.mark.parametrize("setting", ["cost = 1", "low = 0", "log = false", "noisy = false", "workers = 2"])

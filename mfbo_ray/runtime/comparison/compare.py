@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import shlex
 import uuid
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
@@ -12,6 +13,7 @@ from typing import Any, TypeAlias, TypeVar
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from mfbo_ray.config.data_origin import checked_origin
 from mfbo_ray.config.data_sources import read_data
 from mfbo_ray.optimizer.strategy import Strategy, strategy_table
 from mfbo_ray.problem.definition import Problem
@@ -25,11 +27,13 @@ from mfbo_ray.runtime.ray_backend.file_transfer import FileBundle, pickled
 from mfbo_ray.runtime.ray_backend.worker import Job, remove_scratch
 from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
 from mfbo_ray.simulators.base import Simulator, check_simulator, warn_of_doubts
-from mfbo_ray.storage import folder
+from mfbo_ray.storage import changes, folder
 from mfbo_ray.storage.comparison import Comparison, ComparisonRun, run_folder
+from mfbo_ray.storage.earlier_data import intake
 from mfbo_ray.storage.journal import JOURNAL
-from mfbo_ray.storage.problem_schema import differences, problem_schema
+from mfbo_ray.storage.problem_edits import Edits
 from mfbo_ray.storage.settings import Settings, without_defaults
+from mfbo_ray.storage.solver.snapshot import Solver
 from mfbo_ray.storage.tracking_uri import choose_store
 from mfbo_ray.tracking.comparison_launcher import ComparisonTracker
 from mfbo_ray.tracking.launcher import TrackingLocation
@@ -62,6 +66,7 @@ def compare(
     address: str | None = None,
     tracking_uri: str | None = None,
     experiment: str | None = None,
+    accept_changes: bool = False,
     callback: Callable[[ComparisonRun, int], None] | None = None,
     draw: Callable[[Comparison], Sequence[Path]] | None = None,
 ) -> Comparison:
@@ -92,6 +97,8 @@ def compare(
         tracking_uri: An MLflow store. Defaults to MLFLOW_TRACKING_URI, or else to SQLite in the folder.
         experiment: The name of the MLflow experiment. Defaults to the one in MLflow's environment variables,
             or else to the problem's name.
+        accept_changes: Say that the results in `directory`, or in a campaign given as `data`, still hold,
+            though another version of the solver made them. By default they are refused.
         callback: Is given each campaign that ends, as a `ComparisonRun`, and the number still to go. By
             default there is none.
         draw: Is given the finished comparison, and returns files to attach to its MLflow run. By default
@@ -110,10 +117,20 @@ def compare(
     experiment = experiment or os.environ.get("MLFLOW_EXPERIMENT_NAME") or None
     pickled((by_seed, strategies), "the problem, or a strategy,")
     home = Path(directory).resolve() if directory is not None else _new_folder(first.name)
+    solvers = _solvers(by_seed, home, strategies)
+    shared = Settings(budget=1, accept_changes=accept_changes, data_fidelity=data_fidelity)
+    started = folder.existing(run_folder(home, next(iter(strategies)), next(iter(by_seed))))
+    checked_origin(data, rows, first, next(iter(solvers.values())), shared, started)
     # Seed by seed, so that a comparison that is cut short is still a fair one.
     tasks = [
         ComparisonTask(
-            label, each, strategy, Settings(seed=seed, **settings[label]), run_folder(home, label, seed), rows
+            label,
+            each,
+            strategy,
+            Settings(seed=seed, **settings[label]),
+            run_folder(home, label, seed),
+            rows,
+            solvers[seed],
         )
         for seed, each in by_seed.items()
         for label, strategy in strategies.items()
@@ -122,7 +139,7 @@ def compare(
         if (home / JOURNAL).exists():
             raise InputError(f"{home} holds a single campaign. Choose another folder for the comparison.")
         waiting = [task for task in tasks if not _is_finished(task)]
-        _warn_of_changes(tasks)
+        _settle_changes(tasks, accept_changes)
         tracker = ComparisonTracker(TrackingLocation(home, uri, experiment, first.name), _identity(home))
         runs: dict[Path, ComparisonRun] = {}
         status, summary, files = "FAILED", [], []
@@ -222,35 +239,54 @@ def _is_finished(task: ComparisonTask) -> bool:
     campaign = folder.existing(task.folder)
     if campaign is None:
         return False
-    now, new = task.settings.public(), problem_schema(task.problem)
-    changes = [
+    now = task.settings.public()
+    edits = [
         f"{name} was {campaign.settings[name]} and is now {now[name]}"
         for name in _MUST_MATCH
         if without_defaults(campaign.settings[name]) != without_defaults(now[name])
     ]
-    changes += differences(campaign.problem_schema, new, set(new["commands"]))
+    problem_edits = Edits(campaign.problem_schema, task.problem, campaign.trials.values())
+    edits += [*problem_edits.refused, *(sentence.rstrip(".") for sentence in problem_edits.allowed)]
+    taken = intake(task.problem, task.data, task.folder, campaign)
     if (added := sum(trial.origin == ADDED for trial in campaign.trials.values())) != len(task.data):
-        changes.append(f"data had {added} rows and now has {len(task.data)}")
-    if changes:
+        edits.append(f"data had {added} rows and now has {len(task.data)}")
+    elif taken.new or taken.revised:
+        edits.append("the data have been edited")
+    if edits:
         raise InputError(
-            f"{task.folder.parent} holds other runs of {task.label!r}: {'; '.join(changes)}. Undo the "
+            f"{task.folder.parent} holds other runs of {task.label!r}: {'; '.join(edits)}. Undo the "
             f"change, give the strategy a new label, or remove that folder."
         )
     return campaign.stop_reason is not None
 
 
-def _warn_of_changes(tasks: Sequence[ComparisonTask]) -> None:
-    files, runs = set[str](), []
+def _solvers(by_seed: Mapping[int, Problem], home: Path, labels: Iterable[str]) -> dict[int, Solver]:
+    """The solver of each seed's problem. A file that one campaign has seen it write is an output in all."""
+    campaigns = (folder.existing(run_folder(home, label, seed)) for label in labels for seed in by_seed)
+    written = {name for campaign in campaigns if campaign for name in campaign.files.written}
+    problems = {id(problem): problem for problem in by_seed.values()}
+    solvers = {key: Solver(problem, home, written) for key, problem in problems.items()}
+    return {seed: solvers[id(problem)] for seed, problem in by_seed.items()}
+
+
+def _settle_changes(tasks: Sequence[ComparisonTask], accepted: bool) -> None:
+    """Refuse the campaigns that another version of the solver made, or journal that they are `accepted`."""
+    names, folders = set[str](), []
     for task in tasks:
         campaign = folder.existing(task.folder)
-        if campaign and (changes := folder.changed_files(campaign, task.problem)):
-            files.update(*(change.files for change in changes))
-            runs.append(f"{task.label!r} with seed {task.settings.seed}")
-    if runs:
-        logger.warning(
-            "The solver has changed: %s. These runs came before that, and are still compared: %s. Unless "
-            "their results still hold, undo the change, or compare in a new folder.",
-            *(listed(sorted(files), 10), listed(runs, 10)),
+        if campaign and task.solver and (found := changes.changes_of(campaign, task.solver)):
+            names.update(*(change.files for change in found))
+            folders.append(str(task.folder))
+            if accepted:
+                changes.record(campaign, task.solver, accept=True)
+    if folders and not accepted:
+        raise InputError(
+            f"nothing was started. The solver has changed: {listed(sorted(names), 10)}. "
+            f"{len(folders)} of the campaigns came before that. Choose one:\n"
+            f"  Their results still hold: add --accept-changes (in Python, accept_changes=True).\n"
+            f"  They are wrong: rm -r {shlex.join(folders)}\n"
+            f"  Keep them apart: compare with --dir NEW (in Python, another directory=).\n"
+            f"  The change was a mistake: undo it."
         )
 
 

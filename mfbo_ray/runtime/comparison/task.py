@@ -18,9 +18,11 @@ import ray
 from mfbo_ray.optimizer.ask_tell import Optimizer
 from mfbo_ray.optimizer.strategy import Strategy
 from mfbo_ray.problem.definition import Problem
+from mfbo_ray.problem.errors import CampaignError
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.problem.variables import Real
 from mfbo_ray.runtime.dispatcher import Dispatcher
+from mfbo_ray.runtime.foreign_trials import set_aside_foreign_trials
 from mfbo_ray.runtime.ray_backend.worker import Job, set_up
 from mfbo_ray.runtime.resumable_optimizer import ResumableOptimizer
 from mfbo_ray.runtime.simulated_pool import Clock, SimulatedPool
@@ -32,6 +34,8 @@ from mfbo_ray.storage.campaign_state import best_events, end_event, trial_event
 from mfbo_ray.storage.comparison import EFFORT
 from mfbo_ray.storage.journal import JOURNAL, Event, JournalWriter, event
 from mfbo_ray.storage.settings import Settings
+from mfbo_ray.storage.solver.snapshot import Solver
+from mfbo_ray.storage.solver.watch import Watch
 from mfbo_ray.tables.row_parser import Row
 
 #: On the clock, a target run takes this many seconds, and others less by their cost, times a log-normal.
@@ -48,6 +52,8 @@ class ComparisonTask:
     settings: Settings
     folder: Path
     data: Sequence[Row] = ()
+    #: The problem's solver, as the user's process saw it.
+    solver: Solver | None = None
 
 
 class _TimedOptimizer(ResumableOptimizer):
@@ -91,6 +97,15 @@ def run_task(task: ComparisonTask, moved: Mapping[str, str]) -> None:
     problem, settings = task.problem, task.settings
     starts, sources = StartFolders(task.folder), [fidelity.start_from for fidelity in problem.fidelities]
 
+    solver = task.solver or Solver(problem)
+    watch = Watch(solver)
+
+    def check_solver() -> None:
+        if not moved:  # A copy of the files cannot be edited.
+            watch.look()
+        if watch.has_changed:
+            raise CampaignError("the solver was changed while the comparison ran")
+
     def run(trial: Trial) -> Outcome:
         fidelity, home = (
             problem.fidelities[problem.level(trial.fidelity)],
@@ -98,7 +113,9 @@ def run_task(task: ComparisonTask, moved: Mapping[str, str]) -> None:
         )
         request = Run.of(trial, fidelity, home, moved, cheap=trial.fidelity != problem.target.name)
         request = replace(request, start=starts.nearest(trial, fidelity), is_start=trial.fidelity in sources)
+        check_solver()
         outcome = attempt_of(problem, request, settings.keep)
+        check_solver()
         if problem.target.cost is None:  # Learned costs are the time that runs really take.
             return outcome
         scatter = np.random.default_rng([settings.seed, trial.id]).lognormal(0, _SCATTER)
@@ -106,7 +123,8 @@ def run_task(task: ComparisonTask, moved: Mapping[str, str]) -> None:
 
     _warm_up()
     with folder.claimed(task.folder, problem):
-        campaign = folder.begin(task.folder, problem, settings, task.data)
+        campaign = folder.begin(task.folder, problem, settings, task.data, solver=solver)
+        set_aside_foreign_trials(campaign)
         clock = Clock(lambda: 0, max((t.finished or 0 for t in campaign.trials.values()), default=0))
         optimizer = _TimedOptimizer(problem, task.strategy, settings)
         with JournalWriter(task.folder) as journal:

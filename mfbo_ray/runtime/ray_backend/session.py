@@ -19,12 +19,13 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from mfbo_ray.optimizer.strategy import Strategy
 from mfbo_ray.problem.definition import Problem
-from mfbo_ray.problem.errors import CampaignError
+from mfbo_ray.problem.errors import CampaignError, InputError
 from mfbo_ray.problem.fidelities import Fidelity
 from mfbo_ray.problem.result import Result
 from mfbo_ray.runtime.batch.jobs import BatchJobs, left_jobs_remark
 from mfbo_ray.runtime.callbacks import Callback, CallbackRunner, Watcher
 from mfbo_ray.runtime.first_trials import FirstTrials
+from mfbo_ray.runtime.foreign_trials import set_aside_foreign_trials
 from mfbo_ray.runtime.ray_backend import cluster
 from mfbo_ray.runtime.ray_backend.coordinator import Coordinator
 from mfbo_ray.runtime.ray_backend.file_transfer import FileBundle, pickled
@@ -32,12 +33,15 @@ from mfbo_ray.runtime.ray_backend.priority import ActorStarter
 from mfbo_ray.runtime.ray_backend.task_owner import RayPool, TaskOwner
 from mfbo_ray.runtime.ray_backend.worker import Job, warm_up
 from mfbo_ray.runtime.starts import PAUSES, remove_start_folders
+from mfbo_ray.simulators import clock
 from mfbo_ray.simulators.base import Simulator
-from mfbo_ray.storage import folder
+from mfbo_ray.storage import changes, folder
 from mfbo_ray.storage.campaign_state import Campaign, trial_event
 from mfbo_ray.storage.journal import event
 from mfbo_ray.storage.locks import check_leases
 from mfbo_ray.storage.settings import Settings
+from mfbo_ray.storage.solver.snapshot import Solver
+from mfbo_ray.storage.solver.watch import Watch
 from mfbo_ray.storage.stop_requests import StopRequests
 from mfbo_ray.tables.row_parser import Row
 from mfbo_ray.tracking.launcher import SyncProcess
@@ -59,6 +63,7 @@ class Session:
     def __init__(
         self,
         problem: Problem,
+        solver: Solver,
         strategy: Strategy,
         settings: Settings,
         data: Sequence[Row],
@@ -66,6 +71,7 @@ class Session:
         callback: Callback | None = None,
     ) -> None:
         self.problem = problem
+        self.solver = solver
         self.strategy = strategy
         self.settings = settings
         self.data = data
@@ -76,7 +82,11 @@ class Session:
         self._starts_early = FirstTrials.serves(problem, strategy) and not (settings.synchronous or data)
         self._environment = dict(os.environ)
         self._evaluate = pickled(problem.evaluate, "evaluate")
-        definition = replace(problem, evaluate=None), strategy, replace(settings, tracking_uri=None)
+        self._watch = Watch(solver)
+        public = replace(settings, tracking_uri=None)
+        definition = replace(problem, evaluate=None), strategy, public, self._watch
+        if "WatchedPool" not in vars(import_module(Coordinator.__module__)):
+            definition = definition[:3]  # type: ignore[assignment]
         self._definition = pickled(definition, "known, or the strategy,")
 
     def run(self, directory: Path, earlier: Campaign | None = None) -> Result:
@@ -107,22 +117,35 @@ class Session:
         ):
             if settings.workers is None and cluster.autoscales():
                 logger.warning("To have the autoscaler add nodes, set workers: how many trials run at once.")
-            campaign = folder.begin(directory, problem, settings, self.data, earlier=earlier)
+            campaign = folder.begin(
+                directory, problem, settings, self.data, earlier=earlier, solver=self.solver
+            )
             self._callback_runner.skip(campaign)
             after_ray.callback(self._leave_jobs, campaign, stops)
             try:
+                set_aside_foreign_trials(campaign, self._environment)
                 with folder.marked(job.marker):
                     self._supervise(campaign, job, stops, after_ray)
             finally:
                 folder.end(campaign, "interrupted" if stops.count else "error")
             remove_start_folders(campaign)
-            folder.record_edits(campaign, problem)
+            self._record_edits(campaign)
             self._callback_runner.call(campaign)
         if self._callback_runner.error:
             raise self._callback_runner.error
         if failure := folder.first_failure(campaign):
             logger.warning("%s", failure)
         return campaign.result(problem)
+
+    def _record_edits(self, campaign: Campaign) -> None:
+        """Journal the solver as the session leaves it, and say what to do if its change has stopped that."""
+        before = self.solver.fingerprints
+        # The next session refuses to start without a file that has gone.
+        with contextlib.suppress(CampaignError, InputError):
+            self.solver.settle()
+            changes.record(campaign, self.solver)
+        if campaign.stop_reason == "changed":
+            logger.warning("%s", changes.stop_remark(campaign, before, self.solver))
 
     def _on_nodes(self) -> list[Fidelity]:
         """The fidelities, with only what Ray's nodes must have for them."""
@@ -152,11 +175,19 @@ class Session:
             after_ray.callback(self._catch_up, mirror, stops)
             # The first coordinator goes on from this reading of the journal. A later one reads it anew.
             index: bytes | None = zlib.compress(pickled(campaign, "the campaign"), 1)
+            stopwatch = clock.Stopwatch()
             while True:
+                elapsed = stopwatch.seconds
                 coordinator, _ = starter.start(Coordinator, max_concurrency=2)
                 try:
                     call = coordinator.run.remote(
-                        job.directory, job.file_bundle, self._definition, task_owner, stops.count, index
+                        job.directory,
+                        job.file_bundle,
+                        self._definition,
+                        task_owner,
+                        stops.count,
+                        index,
+                        elapsed,
                     )
                     index = None
                     if not self._follow(campaign, coordinator, call, stops, mirror):
@@ -200,6 +231,9 @@ class Session:
 
     def _start_first_trials(self, campaign: Campaign, task_owner: Any) -> None:
         """Journal and start a first trial for each free worker, which the coordinator then takes over."""
+        self._watch.look()
+        if self._watch.has_changed:
+            return
         pool, first = RayPool(task_owner), FirstTrials(self.problem, self.strategy, self.settings)
         with contextlib.suppress(ray.exceptions.RayError), campaign.writer() as journal:
             events = pool.exchange([], 0)
@@ -213,7 +247,7 @@ class Session:
     ) -> bool:
         """Pass on notes and requests to stop until the call ends. False if it would not stop when told."""
         told, deadline = 0, math.inf
-        while time.monotonic() < deadline:
+        while clock.now() < deadline:
             check_leases(campaign.directory)
             over = ray.wait([call], timeout=_TICK)[0]
             for entry in campaign.refresh():
@@ -230,7 +264,7 @@ class Session:
                 told = stops.count
                 coordinator.stop.remote(told)
                 grace = self.settings.grace if told == 1 else 0
-                deadline = min(deadline, time.monotonic() + grace + _STOP_TIMEOUT)
+                deadline = min(deadline, clock.now() + grace + _STOP_TIMEOUT)
                 logger.log(
                     logging.INFO if self._callback_runner.stopped and told == 1 else logging.WARNING,
                     f"Stopping: running trials have {grace:g} s to finish. Ask again to stop at once."
@@ -242,7 +276,8 @@ class Session:
 
     def _leave_jobs(self, campaign: Campaign, stops: StopRequests) -> None:
         """Cancel the batch jobs that remain, or else say that they go on."""
-        if stops.now or campaign.stop_reason not in PAUSES:
+        # A job that waits would run the changed solver.
+        if stops.now or campaign.stop_reason not in PAUSES or campaign.stop_reason == "changed":
             BatchJobs(campaign.directory, self._environment).cancel_all()
         elif remark := left_jobs_remark(campaign.directory):
             logger.warning("%s", remark)
