@@ -12,7 +12,7 @@ from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.result import ReferencePoint, Result, is_verified
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.storage.campaign_state import Campaign
-from mfbo_ray.tracking.schema import TRIAL_TAG, Point, key, milliseconds
+from mfbo_ray.tracking.schema import TRIAL_TAG, Point, keys, milliseconds
 
 _READ_AT_ONCE = 250
 
@@ -73,7 +73,8 @@ class _Volumes:
 
 def _value_names(problem: Problem) -> dict[str, str]:
     """For each group of fidelities, the parent run's metric that has its trials' values."""
-    return {group: key(f"trial.value.{group}") for group in problem.groups}
+    names = keys(f"trial.value.{group}" for group in problem.groups)
+    return dict(zip(problem.groups, names.values(), strict=True))
 
 
 def revised_values(campaign: Campaign, replaced: Sequence[Trial], steps: int) -> list[Point]:

@@ -36,6 +36,7 @@ class Curves(Writer):
         super().__init__(client, parent, campaign)
         self._logged = int(parent.data.tags.get(_STEPS_TAG, 0))
         self._revised = int(parent.data.tags.get(_REVISED_TAG, 0))
+        self._limited = client.tracking_uri.startswith("databricks")
         #: The counts of revisions and sessions for which `_progress` holds.
         self._valid_for: tuple[int, int] | None = None
 
@@ -55,7 +56,8 @@ class Curves(Writer):
         while len(points) < _POINTS_AT_ONCE and time.monotonic() < deadline:
             if (new := next(self._progress)) is None:
                 break
-            points, step = points + new, step + bool(new)
+            step += bool(new)
+            points += schema.thinned(new, step) if self._limited else new
         logged = step, len(campaign.replaced)
         if logged != (self._logged, self._revised):
             log(self.client, self.parent, Entries(metrics=points))
