@@ -69,5 +69,8 @@ def test_thread_counts_match_the_cpus_and_are_put_back(run):
 
 
 def test_what_compiled_code_prints_is_in_its_own_trials_log(run, tmp_path):
-    run(lambda x, fidelity: ctypes.CDLL(None).printf(b"residual 1e-9"))
+    c = ctypes.CDLL(None)
+    c.fdopen.restype = ctypes.c_void_p
+    buffered = ctypes.c_void_p(c.fdopen(1, b"w"))
+    run(lambda x, fidelity: c.fputs(b"residual 1e-9", buffered))
     assert (tmp_path / "t/stdout.log").read_text() == "residual 1e-9"
