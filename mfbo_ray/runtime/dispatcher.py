@@ -29,6 +29,7 @@ class Dispatcher:
     `write` makes trials' new states durable. `stops` counts the requests to stop so far. `elapsed` is the
     seconds of `max_seconds` that are already used, and `tick` the longest wait for the pool, in seconds.
     `steer` carries out the user's waiting requests on the optimizer, and says whether there were any.
+    `halted` gives a stop reason once no trial may start or run again. Those that run may finish.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class Dispatcher:
         elapsed: float = 0,
         tick: float = 0.2,
         steer: Callable[[], bool] = lambda: False,
+        halted: Callable[[], str | None] = lambda: None,
     ) -> None:
         self._optimizer = optimizer
         self._pool = pool
@@ -49,6 +51,7 @@ class Dispatcher:
         self._stops = stops
         self._tick = tick
         self._steer = steer
+        self._halted = halted
         self._workers = settings.workers
         self._deadline = pool.now() - elapsed + (settings.max_seconds or math.inf)
         self._drained_by = math.inf
@@ -88,7 +91,7 @@ class Dispatcher:
             now, held = self._pool.now(), len(self._retries)
             start = [trial for due, trial in self._retries if due <= now]
             self._retries = [(due, trial) for due, trial in self._retries if due > now]
-            if self._stops():  # Nothing is lost by leaving these to the next session.
+            if self._stops() or self._halted():  # Nothing is lost by leaving these to the next session.
                 self._write([self._optimizer.cancel(trial.id) for _, trial in self._retries])
                 self._retries.clear()
             free, wanted = self._demand(events, held)
@@ -135,7 +138,9 @@ class Dispatcher:
         """The reason that nothing new may start, or None."""
         if self._stops():
             self._drained_by = min(self._drained_by, self._pool.now() + self._settings.grace)
-            return "interrupted"
+            return self._halted() or "interrupted"
+        if self._halted():
+            return self._halted()
         if self._pool.now() >= self._deadline:
             return "max_seconds"
         return "failures" if not self._any_succeeded and len(self._failed) >= EARLY_FAILURES else None
@@ -189,7 +194,7 @@ class Dispatcher:
             if self._optimizer.trials[report.trial].status in ENDED:
                 continue  # An earlier coordinator recorded it, and died before it could say so.
             lost = isinstance(report, Lost) or report.signalled
-            if lost and (self._stops() or report.trial not in self._optimizer.pending):
+            if lost and (self._stops() or self._halted() or report.trial not in self._optimizer.pending):
                 ended.append(self._optimizer.cancel(report.trial))
             elif outcome := self._after_retries(report):
                 ended.append(trial := self._optimizer.finish(outcome))
