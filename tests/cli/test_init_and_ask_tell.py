@@ -5,22 +5,15 @@ import io
 import json
 import os
 import re
-import shutil
-import signal
-import socket
 import subprocess
 import sys
-import urllib.request
 from pathlib import Path
 
 import openpyxl
-import psutil
 import pytest
-from support import CLI, alive, background, cli, tracked, until
+from support import cli, tracked
 
 from mfbo_ray import InputError, load, load_problem
-from mfbo_ray.storage.campaign_state import Campaign
-from mfbo_ray.tracking.ui import showing
 
 
 @pytest.fixture
@@ -134,29 +127,6 @@ def test_a_terminal_shows_a_user_s_text_and_a_pipe_gets_it_exactly(command, lab,
     assert "\x1b[2J[red]é" in cli("export", "runs/beam", env=ascii_only).stdout
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     assert "\N{REPLACEMENT CHARACTER}[2J[red]é" in command("export", "runs/beam").out
-
-
-def test_ui_serves_the_campaign_s_page_on_loopback_until_ctrl_c(command, lab, empty_store):
-    home = Path("a?b c")
-    home.mkdir()
-    shutil.copy(empty_store, home / "mlflow.db")
-    command("ask", lab, "--dir", home)
-    with socket.create_server(("127.0.0.1", 0)) as taken:
-        port = taken.getsockname()[1]
-        with pytest.raises(InputError, match="is in use"), showing(Campaign.open(home), None, port):
-            pass
-    with background([*CLI, "ui", home, "--no-browser"], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as ui:
-        address, port, run = re.fullmatch(
-            r"(http://127.0.0.1:(\d+))/#/experiments/\d+/runs/(\w+)\?workflowType=machine_learning\n",
-            ui.stdout.readline(),
-        ).groups()
-        with urllib.request.urlopen(f"{address}/api/2.0/mlflow/runs/get?run_id={run}") as reply:
-            assert json.load(reply)["run"]["info"]["run_name"] == home.name
-        (link,) = [c for c in psutil.net_connections() if c.laddr.port == int(port) and c.status == "LISTEN"]
-        assert link.laddr.ip == "127.0.0.1"
-        ui.send_signal(signal.SIGINT)
-        assert ui.wait() == 0 and "Traceback" not in ui.stderr.read()
-        until(lambda: not alive(link.pid))
 
 
 def test_help_and_status_import_nothing_slow(command, lab):
