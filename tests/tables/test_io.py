@@ -153,9 +153,9 @@ def test_a_mark_that_may_part_decimals_or_thousands_is_settled_by_the_column_or_
 
 
 def test_every_row_that_is_left_out_is_reported(saved, caplog):
-    header, body = TABLE.split("\n", 1)
+    header, body = TABLE.replace("span", "Span [m]").split("\n", 1)
     rest = f"2,3,al,low,\n2,3,cu,low,failed\n2,3,al,low,NaN\n{header}\nMean,,,,0.1\n"
-    assert read(saved(f"{header.replace('span', 'Span [m]')}\nm,-,,,kg\n{body}{rest}")) == ROWS
+    assert read(saved(f"{header}\nm,-,,,kg\n{body}{rest}")) == ROWS
     for text in (
         "'Span [m]' as span",
         "Left out 6 of the table's 8 rows, which hold no result: row 2 (it holds no number",

@@ -139,7 +139,7 @@ def test_the_rows_of_other_tools_mean_what_they_do_there(values, table):
 def test_results_outside_the_bounds_or_without_a_limit_are_kept_and_never_the_answer(tmp_path):
     problem = replace(LIMITED, variables={"a": Real(0, 1), "n": Integer(1, 4)})
     inside = {"a": 0.5, "n": 2, "value": 5, "stress": 1}
-    data = [inside | {"a": a / 8, "value": 6 + a} for a in range(8)]
+    data = [inside | {"a": a / 9, "value": 6 + a} for a in range(8)]
     data += [inside, inside | {"a": -900, "value": 1}, inside | {"n": 7, "value": 2}]
     data += [inside | {"n": 3, "value": 3, "stress": None}]
     (trial,) = offline_ask_tell.ask(tmp_path, problem, Settings(budget=9), 1, data)
