@@ -161,7 +161,7 @@ def _recorded(campaign: Campaign, home: str, flags: dict[str, Any]) -> tuple[Pro
         )
     else:
         problem, arguments = campaign.problem, {}
-    return problem, continued(campaign, arguments, flags, "ask", ("budget", "seed")) | {"directory": home}
+    return problem, continued(campaign, arguments, flags) | {"directory": home}
 
 
 def _why_not(campaign: Campaign, home: Path) -> str:
