@@ -14,8 +14,9 @@ from mfbo_ray.problem.errors import InputError
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.variables import Categorical, is_number
 
-_OF_RANGE = 1e-3  # Rounding may move a value by this share of its range, or if it is constant, of itself.
-_OF_GAP = 1e-2  # And by this share of the distance to the next value, if there is a next.
+_OF_RANGE = 5e-3  # Rounding may move a value by this share of its range, which leaves a hundred values.
+_OF_GAP = 1e-2  # And by this share of the distance to the next value, or on a log scale, of itself.
+_OF_CONSTANT = 1e-3
 _SAMPLES = 64
 _PARTS = re.compile(r"(?P<flags>[<>^]?\+?[#0]?)(?P<width>\d*)(?:\.\d+)?(?P<kind>[a-zA-Z]?)")
 
@@ -90,9 +91,9 @@ class Spread:
 
     def _allowed_error(self, value: float, low: float, high: float) -> float:
         if low == high:
-            return _OF_RANGE * abs(value)
-        reach = value * math.log(high / low) if self.log and low > 0 else high - low
-        return min(_OF_RANGE * reach, _OF_GAP * self.gap)
+            return _OF_CONSTANT * abs(value)
+        gap = min(self.gap, value) if self.log and low > 0 else self.gap
+        return min(_OF_RANGE * (high - low), _OF_GAP * gap)
 
 
 def check_format(name: str, spec: str, spread: Spread) -> None:

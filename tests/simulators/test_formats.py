@@ -41,7 +41,7 @@ def check(text, fidelities=LEVELS, **options):
 
 def test_ordinary_formats_are_taken():
     check(
-        "{span:10.4f} {span:.3f} {span:1.4f} {span:g} {gap:.3e} {gap:12.9f} {rate:.4e} {load:8.1f} "
+        "{span:10.4f} {span:.2f} {span:1.4f} {span:g} {gap:.3e} {gap:12.9f} {rate:.4e} {load:8.1f} "
         "{fixed:.3f} {ribs:4d} {ribs:.0f} {bolt:.1f} {alloy:8s} {half:.4e} {area:.4f} {twice:d} {nu:.1e} "
         "{pitch:.2f} {trial.id:03d} {fidelity:>4}"
     )
