@@ -89,6 +89,15 @@ def test_a_trial_that_never_begins_is_not_charged_though_others_have_run(site, j
     assert "never began, in any of 6 jobs" in told.fatal
 
 
+@only("slurm")
+def test_a_disk_that_a_job_cannot_write_stops_the_campaign_and_fails_no_trial(site, jobs):
+    jobs.start(0, "echo 1")
+    (jobs.home / "trials").touch()
+    site.run(0)
+    told = jobs.polls()
+    assert not told.reports and "could not write" in told.fatal and "Not a directory" in told.fatal
+
+
 def test_a_time_limit_that_was_reached_while_the_campaign_was_stopped_fails_the_trial(site, session):
     first = session()
     first.start(0, "echo 1")

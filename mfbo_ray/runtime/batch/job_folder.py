@@ -17,7 +17,7 @@ from typing import Any
 from mfbo_ray.problem.submit import Submit
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.simulators.attempt import Outcome
-from mfbo_ray.simulators.batch_attempt import REQUEST, STARTED, Request
+from mfbo_ray.simulators.batch_attempt import DISK_FAULT, REQUEST, STARTED, Request
 from mfbo_ray.simulators.output_parsing import tail
 from mfbo_ray.storage.locations import Location
 
@@ -131,6 +131,11 @@ class JobFolder:
         with contextlib.suppress(OSError):  # Listing a folder makes NFS forget that a file was missing.
             next(self.path.iterdir(), None)
         return Outcome.saved(self.path)
+
+    @property
+    def disk_failed(self) -> bool:
+        """Whether the job could not write its trial's files or its outcome."""
+        return (self.path / DISK_FAULT).exists()
 
     def log(self) -> str | None:
         """The end of what the job's script has printed, or None if it has not run."""

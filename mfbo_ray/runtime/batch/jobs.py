@@ -256,7 +256,10 @@ class BatchJobs:
         advice = f"Check that submit's setup works, and that the nodes see {self._directory} and this Python."
         ran = log is not None or (job.entry is not None and job.entry.state is State.EXITED)
         proven = family(trial.fidelity) in self._begun
-        if not (began or ran or folder.id):
+        if folder.disk_failed and job.fresh:
+            fault = f"trial {trial.id} could not write in {self._directory} from {job.title}."
+            self._give_up(trial, f"{fault} Mend that, then resume.{said}")
+        elif not (began or ran or folder.id):
             self._submit_again(trial)
         elif job.fresh and ran and not (began or proven):
             self._give_up(
