@@ -205,7 +205,7 @@ class Campaign:
         elif entry["event"] == "coordinator":
             self.parts = entry["parts"]
         elif entry["event"] == "files":
-            self.files.record_files(entry["fingerprints"], entry["accepted"])
+            self.files.record_files(entry["fingerprints"], entry["accepted"], entry.get("imported"))
         elif entry["event"] == "data" and "table" in entry:
             self.tables[entry["table"]] = entry
         elif entry["event"] == "best":

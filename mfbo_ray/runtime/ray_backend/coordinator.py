@@ -17,6 +17,7 @@ from mfbo_ray.problem.errors import CampaignError, InputError
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.runtime.ray_backend.file_transfer import FileBundle
 from mfbo_ray.runtime.ray_backend.task_owner import RayPool
+from mfbo_ray.runtime.watched_pool import WatchedPool
 from mfbo_ray.storage.campaign_state import Campaign, best_events, end_event, trial_event
 from mfbo_ray.storage.journal import Event, event
 from mfbo_ray.storage.requests import Inbox
@@ -93,7 +94,7 @@ class Coordinator:
     ) -> str | None:
         """Run the campaign to its end. Returns the message of an error that ended it early.
 
-        `definition` holds the problem, strategy and settings, pickled, as they may need the user's modules.
+        `definition` holds the problem, strategy, settings and watch, pickled: they may need the user's code.
         `index` is the driver's `Campaign`, pickled and compressed, which saves reading a long journal twice.
         `elapsed` is the seconds of `max_seconds` that earlier coordinators have used.
         """
@@ -104,7 +105,7 @@ class Coordinator:
 
         self.stop(stops)
         file_bundle.join_path({})
-        problem, strategy, settings = pickle.loads(definition)
+        problem, strategy, settings, watch = pickle.loads(definition)
         notes = _Notes()
         logging.getLogger("mfbo_ray").addHandler(notes)
         try:
@@ -124,6 +125,10 @@ class Coordinator:
                         best.forget()
                     return bool(requests)
 
+                def count_stops() -> int:
+                    """Running trials that may read an edited file end at once, as after a second request."""
+                    return 2 if watch.reaches_running else self._stops
+
                 optimizer = ThreadedOptimizer(problem, strategy, settings, ThreadPoolExecutor(1, "refit"))
                 best = _NoisyBest(optimizer)
                 campaign.catch_up()
@@ -133,8 +138,10 @@ class Coordinator:
                 del campaign
                 gc.freeze()
                 gc.enable()
-                pool = RayPool(task_owner, lambda: self._stops)
-                loop = Dispatcher(optimizer, pool, settings, write, lambda: self._stops, elapsed, steer=steer)
+                pool = WatchedPool(RayPool(task_owner, lambda: self._stops or watch.has_changed), watch)
+                loop = Dispatcher(
+                    optimizer, pool, settings, write, count_stops, elapsed, steer=steer, halted=pool.halt
+                )
                 reason = loop.run()
                 result, hurry = optimizer.result(), self._stops > 1
                 estimate, chosen = (None, []) if hurry else (result.estimate, best_events(result))
