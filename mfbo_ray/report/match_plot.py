@@ -47,11 +47,12 @@ def plot_match(result: Result, objective: str | None = None) -> Figure:
     entries, colour = _draw_data(curves, gaps, match, at), colours[problem.group(best.fidelity)]
     (line,) = curves.plot(*_path(match, at, best.outputs[name]).T, color=colour, linewidth=2, zorder=4)
     entries[_caption(called, best, name)] = line
-    _draw_residuals(gaps, match, at, match.curve(best.outputs[name]) - match.values, colour)
+    matched = match.curve(best.outputs[name], stored=True)
+    _draw_residuals(gaps, match, at, matched - match.values, colour)
     band = gaps.axhspan(-best.gaps[name], best.gaps[name], color=colour, alpha=0.12, linewidth=0)
     # The view is set first, as a wild first run, or a value that does not count, would flatten the rest.
     counted = match.scales > 0
-    _frame(curves, np.append(np.array(match.values)[counted], match.curve(best.outputs[name])[counted]))
+    _frame(curves, np.append(np.array(match.values)[counted], matched[counted]))
     curves.set_autoscalex_on(False)
     ends = curves.xaxis.get_transform().transform(np.array([at.min(), at.max()]))
     ends += np.array([-0.015, 0.015]) * (np.ptp(ends) or 1)
@@ -156,7 +157,7 @@ def _path(match: Match, at: Array, output: Any) -> Array:
     given = np.asarray(output, dtype=float)
     points = given if given.ndim == 2 else np.column_stack([at, match.curve(output)])
     steps = np.diff(points[:, 0])
-    if given.ndim == 2 or np.count_nonzero(np.diff(np.sign(steps))) > len(steps) / 3:
+    if given.ndim == 1 and np.count_nonzero(np.diff(np.sign(steps))) > len(steps) / 3:
         return points[np.argsort(points[:, 0], kind="stable")]
     returns = (np.sign(steps) != np.sign(np.sign(steps).sum())) & (abs(steps) > np.ptp(at) / 2)
     return np.insert(points, np.flatnonzero(returns) + 1, np.nan, axis=0)
