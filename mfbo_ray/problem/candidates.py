@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mfbo_ray.problem.errors import InputError, located, unknown
+from mfbo_ray.problem.parsing import squeezed
 from mfbo_ray.problem.space import DECIMALS, Design, Space
 from mfbo_ray.problem.trial import is_missing, scalar
 from mfbo_ray.problem.validation import check_column
@@ -23,6 +24,8 @@ class Candidates:
     """A table of designs, as a list of plain values for each column. An empty cell is None."""
 
     columns: Mapping[str, list[Any]] = field(repr=False)
+    #: The number of each row in the file that it came from, if any.
+    row_numbers: Sequence[int] = field(default=(), repr=False, compare=False)
 
     @classmethod
     def of(cls, table: Any) -> "Candidates":
@@ -49,6 +52,10 @@ class Candidates:
             raise InputError("its columns must be equally long, with one row or more.")
         return cls(columns)
 
+    def number(self, row: int) -> int:
+        """The number by which a user finds a row."""
+        return self.row_numbers[row] if self.row_numbers else row + 1
+
     def variables(self, names: Sequence[str]) -> dict[str, Variable]:
         """A variable for each of these columns: the range of its numbers, or else its values as choices."""
         variables: dict[str, Variable] = {}
@@ -61,13 +68,28 @@ class Candidates:
                 variables[name] = (Real if float in kinds else Integer)(min(cells), max(cells))
             elif kinds & {int, float}:
                 row = next(row for row, cell in enumerate(cells) if not is_number(cell))
+                fault = "is blank" if cells[row] is None else f"holds {cells[row]!r:.80} among its numbers"
                 raise InputError(
-                    f"row {row + 1}: column {name!r} holds {cells[row]!r:.80} among its numbers. Give it a "
-                    f"number, or remove the row."
+                    f"row {self.number(row)}: column {name!r} {fault}. Give it a number, or remove the row."
                 )
             else:
-                variables[name] = Categorical(list(dict.fromkeys(cells)))
+                variables[name] = Categorical(self._choices(name))
         return variables
+
+    def _choices(self, name: str) -> list[Any]:
+        """A column's values. Two spellings of one would let a row slip past a rule, and Co is not CO."""
+        cells = self.columns[name]
+        choices = list(dict.fromkeys(cells))
+        words = [choice for choice in choices if isinstance(choice, str)]
+        first: dict[str, str] = {}
+        for word in words:
+            if (other := first.setdefault(squeezed(word), word)) != word:
+                raise InputError(
+                    f"column {name!r} holds {other!r} in row {self.number(cells.index(other))} and "
+                    f"{word!r} in row {self.number(cells.index(word))}. Spell them alike, or if they differ, "
+                    f"define the variable with both among its choices."
+                )
+        return choices
 
 
 def _plain(cells: list[Any]) -> list[Any]:
@@ -92,6 +114,7 @@ class CandidateSpace(Space):
         if not self.dimension:
             raise InputError("no variable differs between its rows. Name columns that do in variables.")
         self.labels = [name for name in candidates.columns if name not in variables]
+        self._number = candidates.number
         self._columns = self._cleaned(candidates.columns)
         units = np.column_stack([self._encoded(name) for name in self.free])
         #: The table's rows by the coordinates of their variables, and then by their labels.
@@ -114,8 +137,8 @@ class CandidateSpace(Space):
         if len(rows := self._matches(design)) > 1:
             name = next(n for n in self.labels if self._columns[n][rows[0]] != self._columns[n][rows[1]])
             raise InputError(
-                f"the rows {rows[0] + 1} and {rows[1] + 1} of candidates both have these values. "
-                f"Give {name!r} too."
+                f"the rows {self._number(rows[0])} and {self._number(rows[1])} of candidates both have these "
+                f"values. Give {name!r} too."
             )
         return self._design(rows[0]) if rows else dict.fromkeys(self.labels) | design
 
@@ -169,7 +192,10 @@ class CandidateSpace(Space):
                 try:
                     cleaned[cell] = variable.clean(cell)
                 except InputError:
-                    with located(f"row {cells.index(cell) + 1}: column {name!r}"):
+                    where = f"row {self._number(cells.index(cell))}: column {name!r}"
+                    if cell is None:
+                        raise InputError(f"{where} is blank. Give it a value, or remove the row.") from None
+                    with located(where):
                         raise
             columns[name] = list(map(float if plain else cleaned.__getitem__, cells))
         return columns | {name: given[name] for name in self.labels}

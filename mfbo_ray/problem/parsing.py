@@ -32,9 +32,13 @@ _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[eEdDqQ]([+-]?\d+)|(?<=\
 #: 1,250 may be 1250 or 1.25.
 EITHER_MARK = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
+#: Regular expressions that find a number within a line, and NaN or infinity as any C library writes it.
+NUMBER = r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdDqQ][+-]?\d+|(?<=\d)[+-]\d{3}(?![\d.]))?"
+NOT_FINITE = r"[+-]?(?i:1\.#(?:inf|ind|[qs]nan)0*|nan(?:\(\w+\)|[qs])?|inf(?:inity)?)"
 _BOOLEANS = dict.fromkeys(["true", ".true.", "t", "yes"], True) | dict.fromkeys(
     ["false", ".false.", "f", "no"], False
 )
+_SPACING = re.compile(r"(?<!\d) | (?!\d)")  # Between digits it matters: x_1_1 is not x_11.
 _INVISIBLE = re.compile(r"[\0\u00ad\u200b\u200e\u200f\ufeff]")
 
 
@@ -151,30 +155,41 @@ def plain(name: str) -> str:
 class Names:
     """A set of known names, in which a user's spelling can be looked up.
 
-    It finds a name as written, or else up to letter case and spaces, or else with spaces for underscores.
+    It finds a name as written, or else up to letter case, or else up to spaces and underscores too.
     """
 
     def __init__(self, known: Iterable[str]) -> None:
         self._exact = dict.fromkeys(known)
         self._alike: dict[str, list[str]] = {}
         for name in self._exact:
-            self._alike.setdefault(self._loose(name), []).append(name)
+            self._alike.setdefault(squeezed(name), []).append(name)
 
     def matches(self, name: str) -> list[str]:
         """All the known names that `name` could stand for."""
         if name in self._exact:
             return [name]
-        alike = self._alike.get(self._loose(name), [])
-        trimmed = [other for other in alike if other == name.strip()]
-        return trimmed or [other for other in alike if plain(other) == plain(name)] or alike
+        alike = self._alike.get(squeezed(name), [])
+        if len(alike) < 2:
+            return alike
+        return (
+            [other for other in alike if other == name.strip()]
+            or [other for other in alike if plain(other) == plain(name)]
+            or [other for other in alike if _with_spaces(other) == _with_spaces(name)]
+            or alike
+        )
 
     def match(self, name: str) -> str | None:
         alike = self.matches(name)
         return alike[0] if len(alike) == 1 else None
 
-    @staticmethod
-    def _loose(name: str) -> str:
-        return plain(name).replace("_", " ")
+
+def squeezed(name: str) -> str:
+    """As `plain`, and without spaces and underscores, so that WingSpan is wing_span."""
+    return _SPACING.sub("", _with_spaces(name)) or plain(name)
+
+
+def _with_spaces(name: str) -> str:
+    return plain(name).replace("_", " ")
 
 
 def match_name(name: str, known: Iterable[str]) -> str | None:

@@ -1,6 +1,5 @@
 """Finding an output in a program's log or table, which is streamed whatever its size."""
 
-import csv
 import math
 import re
 from collections import deque
@@ -10,15 +9,15 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from mfbo_ray.problem.errors import InputError, unknown, whole
-from mfbo_ray.problem.parsing import encoding_of, match_name, parse_boolean, parse_number
+from mfbo_ray.problem.parsing import encoding_of, parse_boolean, parse_number
 from mfbo_ray.problem.trial import BadAnswer
 from mfbo_ray.simulators.process import STDOUT
+from mfbo_ray.simulators.regexes import Regex
+from mfbo_ray.text_tables.logs import Doubt, Found, LogTable
 
 REDUCTIONS = ("last", "first", "min", "max", "absmax", "sum", "mean", "all")
-_CHUNK, _OVERLAP = 2**22, 2**16  # A match may span lines, up to the overlap.
+_CHUNK = 2**20
 _LONGEST_LIST = 2_000_000
-_REST_OF_NUMBER = re.compile(r"[eEdD][+-]?\d+|(?<=[eEdD])[+-]?\d+|(?<=\d)[+-]\d{3}(?![\d.])")
-_TOUCHING = re.compile(r"(?<=\d)(?=[+-]\d*\.\d)")  # Fortran's fields of fixed width leave a sign no space.
 
 
 @dataclass(frozen=True)
@@ -44,6 +43,11 @@ class Pattern:
         for key in ("file", "after", "until"):
             if not isinstance(text := getattr(self, key), str | None) or text == "":
                 raise InputError(f"{key} must be text that is not empty, not {text!r}.")
+        if Path(self.file).is_absolute() or ".." in Path(self.file).parts:
+            raise InputError(
+                f"file is {self.file!r}, outside the trial's folder, where it may hold another run's result. "
+                f"Have the solver write in its working folder, and give the name there."
+            )
         if self.reduce not in REDUCTIONS:
             raise unknown("reduce", self.reduce, REDUCTIONS)
         if self.last is not None:
@@ -64,16 +68,25 @@ class Pattern:
             raise InputError(f"{self.regex!r} has no group. Put the number in brackets, as in 'CD = (\\S+)'.")
 
     def matches(self, folder: Path) -> bool:
-        return (folder / self.file).is_file() and next(self._found(folder), None) is not None
+        return next(self._found(folder), None) is not None
 
-    def read(self, folder: Path) -> Any:
+    def count(self, folder: Path) -> int:
+        """How many values it finds, with those that are in doubt."""
+        return sum(1 for _ in self._found(folder))
+
+    def read(self, folder: Path, words: bool = False) -> Any:
+        """The output's value. With `words`, a first or last value may be text, such as a status."""
         if not (folder / self.file).is_file():
             hint = ". `file` is one name, with no wildcard or placeholder" * bool({*"*?{"} & {*self.file})
             raise BadAnswer(f"the program wrote no {self.file}{hint}")
-        found: Iterable[Sequence[str]] = self._found(folder)
+        if not (folder / self.file).resolve().is_relative_to(folder.resolve()):
+            raise BadAnswer(
+                f"{self.file} is a link out of the trial's folder, and may hold another run's result. Copy it"
+            )
+        found: Iterable[Found] = self._found(folder)
         if self.last or self.reduce == "last":
             found = deque(found, 1 if self.reduce == "last" else self.last)
-        values = map(self._number, found)
+        values = map(self._word if words and self.reduce in ("first", "last") else self._number, found)
         if (first := next(values, None)) is None:
             raise BadAnswer(f"nothing in {self.file} matches {self}")
         if self.reduce in ("first", "last"):
@@ -94,10 +107,12 @@ class Pattern:
 
     def summary(self, folder: Path) -> str:
         """What it finds in a trial's folder, for a user who checks it."""
-        count, ends = 0, list[Sequence[str]]()
-        for count, texts in enumerate(self._found(folder) if (folder / self.file).is_file() else (), start=1):
+        count, ends = 0, list[Found]()
+        for count, texts in enumerate(self._found(folder), start=1):
             ends[min(count - 1, 1) :] = [texts]
-        shown = " to ".join(repr(" ".join(texts)[:40]) for texts in ends)
+        shown = " to ".join(
+            "an unclear one" if isinstance(t, Doubt) else repr(" ".join(t)[:40]) for t in ends
+        )
         found = f"{count:,} match{'es' * (count != 1)} in {self.file}" + f": {shown}" * bool(count)
         if count and self.until and not self._holds(folder, self.until):
             found += f". No line holds until = {self.until!r}, so the file is read to its end"
@@ -112,7 +127,17 @@ class Pattern:
         listed = isinstance(self.column, list | tuple)
         return self.column if listed else [self.column] * (self.column is not None)  # type: ignore[return-value]
 
-    def _number(self, texts: Sequence[str]) -> Any:
+    def _word(self, texts: Found) -> Any:
+        try:
+            return self._number(texts)
+        except BadAnswer:
+            if word := texts.word if isinstance(texts, Doubt) else texts[0]:
+                return word
+            raise
+
+    def _number(self, texts: Found) -> Any:
+        if isinstance(texts, Doubt):
+            raise BadAnswer(f"{self} cannot be read in {self.file}: {texts.reason}")
         if len(texts) > 1:
             return [self._number([text]) for text in texts]
         if (number := parse_number(texts[0])) is None and (number := parse_boolean(texts[0])) is None:
@@ -128,34 +153,48 @@ class Pattern:
         with self._opened(folder) as file:
             return any(map(_mark(mark).search, iter(lambda: file.readline(_CHUNK), "")))
 
-    def _found(self, folder: Path) -> Iterator[Sequence[str]]:
+    def _found(self, folder: Path) -> Iterator[Found]:
         """The text of each value, or of each pair."""
+        if not (folder / self.file).is_file():
+            return
         with self._opened(folder) as file:
             if self.regex is None:
-                yield from _cells((line for block in self._blocks(file) for line in block), self._columns)
+                table = LogTable(self._columns)
+                for opening, block in self._blocks(file):
+                    yield from table.read(block, opening)
             elif self.after or self.until:
-                for block in self._blocks(file):
-                    yield from _matches(self.regex, _joined(block))
+                regex = Regex(self.regex)
+                for _, block in self._blocks(file):
+                    yield from regex.find(_joined(block))
             else:
-                yield from _matches(self.regex, iter(lambda: file.read(_CHUNK) + file.readline(_CHUNK), ""))
+                yield from Regex(self.regex).find(iter(lambda: file.read(_CHUNK) + file.readline(_CHUNK), ""))
 
-    def _blocks(self, file: TextIO) -> Iterator[Iterator[str]]:
-        """The lines of each part of the file that follows a line with `after`, up to one with `until`."""
+    def _blocks(self, file: TextIO) -> Iterator[tuple[str, Iterator[str]]]:
+        """Each line with `after`, and the lines that follow it up to one with `until`.
+
+        A table also ends where `after` comes again, since the next one begins there.
+        """
         lines = iter(lambda: file.readline(_CHUNK), "")
-        begins, ends = (_mark(text) for text in (self.after, self.until))
-        last = [""]
+        begins = _mark(self.after)
+        marks = [self.until, self.after if self.regex is None else None]
+        ends = [_mark(text).search for text in marks if text]
+        last = ""
 
         def block() -> Iterator[str]:
-            for last[0] in lines:
-                if ends.search(last[0]):
-                    return
-                yield last[0]
-            last[0] = ""
+            nonlocal last
+            for last in lines:
+                for end in ends:
+                    if end(last):
+                        return
+                yield last
+            last = ""
 
         if self.after is None:
-            yield block()
-        while self.after and (begins.search(last[0]) or any(map(begins.search, lines))):
-            yield block()
+            yield "", block() if ends else lines
+        while self.after and (
+            last := last if begins.search(last) else next(filter(begins.search, lines), "")
+        ):
+            yield last, block()
 
 
 def _mark(text: str | None) -> re.Pattern[str]:
@@ -177,48 +216,3 @@ def _joined(lines: Iterator[str]) -> Iterator[str]:
             yield "".join(chunk)
             chunk, size = [], 0
     yield "".join(chunk)
-
-
-def _matches(regex: str, chunks: Iterable[str]) -> Iterator[Sequence[str]]:
-    pattern, text, start = re.compile(regex, re.MULTILINE), "", 0
-    for chunk in chunks:
-        text += chunk
-        resume = max(len(text) - _OVERLAP, start)
-        for match in pattern.finditer(text, start):
-            if match[1] is not None:
-                # A pattern for plain decimals would take 1.0 from 1.0D-03.
-                rest = _REST_OF_NUMBER.match(text, match.end(1))
-                yield [
-                    match[1] + rest[0] if rest and parse_number(match[1] + rest[0]) is not None else match[1]
-                ]
-            resume = max(resume, match.end())
-        # One character stays before the next search, so that ^ keeps its meaning.
-        start = min(resume, 1)
-        text = text[resume - start :]
-
-
-def _cells(lines: Iterable[str], columns: Sequence[str | int]) -> Iterator[Sequence[str]]:
-    """The cells of these columns in a table's rows, which are the lines with a number under a header.
-
-    The header is a line that has the titles, also as a comment. It may come again, as after a restart.
-    """
-    titles = [column for column in columns if isinstance(column, str)]
-    places: list[int] = [] if titles else [int(column) - 1 for column in columns]
-    for line in lines:
-        text = line.strip()
-        cells = _split(text.lstrip("#%! \t"))
-        if text[:1] not in "#%!" and any(parse_number(cell) is not None for cell in cells[:3]):
-            # A row that is too short was cut off, or is a remark.
-            if places and len(cells) > max(places):
-                yield [cells[place] for place in places]
-        elif titles and None not in (found := {title: match_name(title, cells) for title in titles}).values():
-            places = [cells.index(found[c] or "") if isinstance(c, str) else int(c) - 1 for c in columns]
-
-
-def _split(line: str) -> list[str]:
-    delimiter = next((mark for mark in ";|,\t" if mark in line), " ")
-    if '"' in line:
-        cells = next(csv.reader([line.strip("|")], delimiter=delimiter, skipinitialspace=True))
-    else:
-        cells = _TOUCHING.sub(" ", line).split() if delimiter == " " else line.strip("|").split(delimiter)
-    return [cell.strip().replace(",", ".") if delimiter == ";" else cell.strip() for cell in cells]

@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 
 from mfbo_ray.problem.errors import InputError
-from mfbo_ray.problem.parsing import EITHER_MARK, Names, parse_json, parse_number
+from mfbo_ray.problem.parsing import EITHER_MARK, NOT_FINITE, Names, parse_json, parse_number
+from mfbo_ray.problem.statuses import BLANKS, status_of
 from mfbo_ray.problem.trial import is_missing
-from mfbo_ray.tables.statuses import status_of
 
-_BLANKS = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "none", "-", "--", "–", "—", "?"}
 # Fortran's overflowed field, a spreadsheet's errors, and NaN or infinity from the C library of Windows.
 _FAULT = re.compile(
-    r"\*{2,}|#(div/0!|value!|num!|ref!|name\?|null!|spill!|calc!|error!)|[+-]?(1\.#(inf|ind|[qs]nan)0*|nan\(\w+\))",
+    rf"\*{{2,}}|#(div/0!|value!|num!|ref!|name\?|null!|spill!|calc!|error!)|{NOT_FINITE}",
     re.IGNORECASE,
 )
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([.,' ’])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d*))?")
@@ -38,7 +37,7 @@ def unguard(text: str) -> str:
 
 
 def is_blank(cell: Any) -> bool:
-    return cell.strip().lower() in _BLANKS if isinstance(cell, str) else is_missing(cell)
+    return cell.strip().lower() in BLANKS if isinstance(cell, str) else is_missing(cell)
 
 
 def is_number(cell: Any) -> bool:
@@ -112,8 +111,8 @@ def _marks(cells: Iterable[Any]) -> tuple[set[str], set[str]]:
 class Numbers:
     """A reader of a table's numbers. Only the other cells can settle whether 1,250 is 1250 or 1.25."""
 
-    def __init__(self, rows: Sequence[Sequence[Any]], positions: Iterable[int]) -> None:
-        self._rows = rows
+    def __init__(self, rows: Sequence[Sequence[Any]], positions: Iterable[int], decimals: str = ".") -> None:
+        self._rows, self._suggested = rows, set(decimals)
         self._positions = list(positions)
         self._known: dict[int, tuple[set[str], set[str]]] = {}
 
@@ -139,7 +138,7 @@ class Numbers:
 
     def _settle(self, text: str, mark: str, position: int) -> float:
         decimals, separators = self._column(position)
-        decimals = decimals or self._decimals or {"."}
+        decimals = decimals or self._decimals or self._suggested
         as_decimal, as_whole = float(text.replace(",", ".")), float(text.replace(mark, ""))
         if decimals == {mark}:
             return as_decimal

@@ -1,109 +1,24 @@
 """The columns that a problem's tables have, and finding them under the titles that people give them."""
 
-import difflib
 import logging
-import re
 import shlex
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, located, unknown
 from mfbo_ray.problem.fidelities import Name, knob_column, label
-from mfbo_ray.problem.parsing import Names, parse_number, with_keys
+from mfbo_ray.problem.parsing import parse_number, with_keys
+from mfbo_ray.problem.statuses import reader_for
 from mfbo_ray.problem.trial_table import label_titles, named_outputs
 from mfbo_ray.problem.variables import Categorical
 from mfbo_ray.tables.cells import Choices
-from mfbo_ray.tables.statuses import Reader, reader_for
+from mfbo_ray.text_tables.titles import Titles, without_unit
 
 logger = logging.getLogger(__name__)
 
 ID, STATUS, ERROR, COST, SECONDS = (f"trial.{name}" for name in ("id", "status", "error", "cost", "seconds"))
 STDERR = "trial.stderr."
-_UNIT = re.compile(r"(\([^()]*\)|\[[^][]*\])\s*$")
-
-
-class Titles:
-    """The titles by which a table's header is found: `names`, or others that stand for them in `aliases`.
-
-    `words` is further text that the table is expected to hold.
-    """
-
-    def __init__(
-        self, names: Collection[str], words: Iterable[str] = (), aliases: Mapping[str, str] = {}
-    ) -> None:
-        self._needed = len(names)
-        self._aliases = {**aliases, **{name: name for name in names}}
-        self._names = Names(self._aliases)
-        #: The text by which the table's code page shows.
-        self.words = [*self._aliases, *words]
-        #: The titles of the candidates' further columns, by name.
-        self.labels: dict[str, str] = {}
-
-    def count(self, titles: Iterable[str]) -> int:
-        """How many of the known columns these titles name."""
-        return len({found[0] for title in titles if (found := self._name(title))})
-
-    def header_among(self, rows: Iterable[Iterable[str]]) -> tuple[int, int]:
-        """Find the header: the first row that names all needed columns, or else the most.
-
-        Return its position, and how many columns it names.
-        """
-        best = 0, 0
-        for position, titles in enumerate(rows):
-            count = min(self.count(titles), self._needed)
-            best = (position, count) if count > best[1] else best
-            if count == self._needed:
-                break
-        return best
-
-    def find(self, header: Sequence[str]) -> dict[str, int]:
-        """The position of each column that the header has. The title that is closest to a name takes it."""
-        claims: dict[str, list[tuple[int, int]]] = {}
-        for position, title in enumerate(header):
-            if found := self._name(title):
-                claims.setdefault(found[0], []).append((found[1], position))
-        positions = {}
-        for name, ranked in claims.items():
-            (rank, positions[name]), *others = sorted(ranked)
-            if others and others[0][0] == rank:
-                raise InputError(
-                    f"two columns are headed {name!r}: columns {positions[name] + 1} and {others[0][1] + 1}. "
-                    f"Remove or rename one."
-                )
-        taken = [
-            f"{header[positions[name]]!r} as {name}" for name, ranked in claims.items() if min(ranked)[0] == 2
-        ]
-        if taken:
-            logger.warning("Reading the columns %s. No unit is converted.", ", ".join(taken))
-        return positions
-
-    def require(
-        self,
-        names: Iterable[str],
-        header: Sequence[str],
-        positions: dict[str, int],
-        advice: Mapping[str, str] = {},
-    ) -> None:
-        """Refuse a header that lacks one of `names`. `advice` has a further sentence for some of them."""
-        for name in names:
-            if name not in positions:
-                used = set(positions.values())
-                spare = [
-                    title for position, title in enumerate(header) if title.strip() and position not in used
-                ]
-                close = difflib.get_close_matches(name, spare, n=1) or spare
-                rename = f", or rename one of: {', '.join(close):.300}" if close else ""
-                raise InputError(f"no column is headed {name!r}. Add it{rename}.{advice.get(name, '')}")
-
-    def _name(self, title: str) -> tuple[str, int] | None:
-        """The column's name, and how far the title is from it: 0 as written, 1 alike, 2 with a unit."""
-        if title in self._aliases:
-            return self._aliases[title], int(self._aliases[title] != title)
-        for rank, text in enumerate([title, _UNIT.sub("", title[:500])], start=1):
-            if (alias := self._names.match(text)) is not None:
-                return self._aliases[alias], rank
-        return None
 
 
 class Columns(Titles):
@@ -140,6 +55,17 @@ class Columns(Titles):
         super().__init__([*self.inputs, *simulated], map(str, words), aliases)
         self.labels = labels
 
+    def find(self, header: Sequence[str]) -> dict[str, int]:
+        positions = super().find(header)
+        with_units = [
+            f"{header[position]!r} as {name}"
+            for name, position in positions.items()
+            if without_unit(header[position]) != header[position].strip() and without_unit(name) == name
+        ]
+        if with_units:
+            logger.warning("Reading the columns %s. No unit is converted.", ", ".join(with_units))
+        return positions
+
     def advice(self, on_fidelity: str) -> dict[str, str]:
         """For `require`, what to say if the fidelity, a knob or a formula's output has no column."""
         levels = " or ".join(str(level.name) for level in self.problem.fidelities)
@@ -158,10 +84,9 @@ class Columns(Titles):
             f"--data-fidelity {example}."
         )
 
-    def find_statuses(self, header: Sequence[str]) -> dict[int, Reader]:
-        """The readers of columns such as `status`, by position. A variable or output keeps its own name."""
-        readers = {position: reader_for(title) for position, title in enumerate(header)}
-        return {p: reader for p, reader in readers.items() if reader and not self._names.matches(header[p])}
+    def find_statuses(self, header: Sequence[str]) -> list[int]:
+        """The positions of columns such as `status`. A variable or output keeps its own name."""
+        return [p for p, title in enumerate(header) if reader_for(title) and not self._names.matches(title)]
 
     def _fidelity_values(self, fidelity: Name) -> dict[str, Any]:
         """The values of the fidelity's columns. A setting may be text, and a lone knob's a bare number."""

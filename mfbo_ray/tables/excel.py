@@ -8,7 +8,7 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import openpyxl
 from openpyxl.cell import WriteOnlyCell
@@ -17,8 +17,9 @@ from openpyxl.utils import get_column_letter
 from mfbo_ray.problem.errors import InputError, located, unknown
 from mfbo_ray.problem.input_limits import LARGEST_TABLE, check_size
 from mfbo_ray.problem.parsing import match_name
-from mfbo_ray.tables.columns import Titles
 from mfbo_ray.tables.text_formats import CONTINUED, HEADER_WITHIN, RawTable, titles
+from mfbo_ray.text_tables.delimited import header_above_numbers, header_among
+from mfbo_ray.text_tables.titles import Titles
 
 _NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _LAST_ROW, _LONGEST_CELL = 2**20, 32_767
@@ -29,9 +30,12 @@ def read_workbook(raw: bytes, sheet: str | None, columns: Titles) -> RawTable:
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
             check_size("unpacked, it", sum(member.file_size for member in archive.infolist()), LARGEST_TABLE)
+            calculation = _calculation(archive)
         with warnings.catch_warnings(action="ignore"):  # Of styles and extensions, which are not read.
-            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True, keep_links=False)
-            return _read_sheet({page.title: page for page in book.worksheets}, sheet, columns)
+            name, table = _read_sheet(_pages(raw, data_only=True), sheet, columns)
+            if calculation:
+                _check_formulas(_pages(raw, data_only=False)[name], table, columns, calculation)
+            return table
     except InputError:
         raise
     except Exception as error:  # The archive, the XML parser and openpyxl each have errors of their own.
@@ -40,7 +44,40 @@ def read_workbook(raw: bytes, sheet: str | None, columns: Titles) -> RawTable:
         ) from None
 
 
-def _read_sheet(pages: dict[str, Any], wanted: str | None, columns: Titles) -> RawTable:
+def _pages(raw: bytes, data_only: bool) -> dict[str, Any]:
+    book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=data_only, keep_links=False)
+    return {page.title: page for page in book.worksheets}
+
+
+def _calculation(archive: zipfile.ZipFile) -> Literal["stale", "lacking"] | None:
+    """What is wrong with the saved values of a workbook's formulas, if it has any."""
+    settings = b"".join(archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml"))
+    stale = b'calcMode="manual"' in settings and re.search(rb'calcOnSave="(0|false)"', settings)
+    lacking = re.search(rb'fullCalcOnLoad="(1|true)"', settings)  # As libraries that cannot calculate ask.
+    sheets = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
+    if (stale or lacking) and any(b"</f>" in sheet for sheet in sheets):
+        return "stale" if stale else "lacking"
+    return None
+
+
+def _check_formulas(page: Any, table: RawTable, columns: Titles, calculation: str) -> None:
+    """Refuse a formula in a column that is read, if its value may never have been calculated."""
+    page.reset_dimensions()
+    saved = dict(table.rows)
+    read = [
+        position for position, title in enumerate(table.header) if columns.optional or columns.name(title)
+    ]
+    for number, cells in enumerate(page.iter_rows(), start=1):
+        for position in read if number in saved else ():
+            is_formula = position < len(cells) and cells[position].data_type == "f"
+            if is_formula and (calculation == "stale" or not saved[number][position]):
+                raise InputError(
+                    f"row {number}: column {table.header[position]!r} holds a formula that was not "
+                    f"calculated when the workbook was saved. Calculate it in a spreadsheet, and save it."
+                )
+
+
+def _read_sheet(pages: dict[str, Any], wanted: str | None, columns: Titles) -> tuple[str, RawTable]:
     if wanted is not None:
         if (name := match_name(wanted, pages)) is None:
             raise unknown("sheet", wanted, pages)
@@ -57,16 +94,24 @@ def _read_sheet(pages: dict[str, Any], wanted: str | None, columns: Titles) -> R
     lines = itertools.islice(enumerate(rows, start=1), headers[name][0], _LAST_ROW)
     with located(f"sheet {name!r}"):
         header = list(next(lines, (0, ()))[1])
+        if columns.optional:  # A column of numbers needs no title.
+            rest = list(lines)
+            width = max((len(cells) for _, cells in rest), default=0)
+            return name, RawTable.of(header + [None] * (width - len(header)), rest)
         while header and header[-1] is None:
             header.pop()
-        return RawTable.of(header, ((number, cells[: len(header)]) for number, cells in lines))
+        return name, RawTable.of(header, ((number, cells[: len(header)]) for number, cells in lines))
 
 
 def _header(page: Any, columns: Titles) -> tuple[int, int]:
     """The number of rows above the sheet's header, and how many of the problem's columns that names."""
     page.reset_dimensions()  # Some programs state them wrongly, which would hide rows.
-    top = itertools.islice(page.iter_rows(values_only=True), HEADER_WITHIN)
-    return columns.header_among(filter(None, titles(row)) for row in top)
+    top = [titles(row) for row in itertools.islice(page.iter_rows(values_only=True), HEADER_WITHIN)]
+    position, count = header_among(top, columns)
+    if top and (columns.optional or not count):
+        width = max(map(len, top))
+        position = header_above_numbers([row + [""] * (width - len(row)) for row in top], columns)
+    return position, count
 
 
 def write_workbook(header: Sequence[str], rows: Iterable[Sequence[Any]], path: Path) -> None:

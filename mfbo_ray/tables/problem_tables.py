@@ -1,46 +1,41 @@
 """The tables that a problem is stated with: its candidates, and the values that an output should match."""
 
-import csv
-import logging
+import itertools
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from mfbo_ray.problem.candidates import Candidates
 from mfbo_ray.problem.errors import InputError, located, unknown
 from mfbo_ray.problem.match import Match
-from mfbo_ray.problem.parsing import decode, match_name, read_bytes
 from mfbo_ray.problem.variables import Categorical, Variable
-from mfbo_ray.tables.cells import Choices, Numbers, is_blank, is_number
-from mfbo_ray.tables.columns import Titles
+from mfbo_ray.tables.cells import Choices, Numbers, is_blank, is_number, loose_number
 from mfbo_ray.tables.io import read_file
 from mfbo_ray.tables.text_formats import RawTable
-
-logger = logging.getLogger(__name__)
+from mfbo_ray.text_tables.lines import is_value
+from mfbo_ray.text_tables.titles import Titles
 
 _WHOLE, _CODE = re.compile(r"\s*[+-]?\d+\s*"), re.compile(r"\s*0\d")
 _TOTALS = re.compile(r"\s*((grand |sub)?totals?|sum|mean|average)\s*:?\s*", re.IGNORECASE)
-_WEIGHTS = ("weight", "weights")
+_WEIGHTS, _TIMES = ("weight", "weights"), ("time", "t")
 
 
-def read_candidates(
-    path: Path, names: Collection[str], variables: Mapping[str, Variable]
-) -> dict[str, list[Any]]:
-    """A table's columns by title. It must have `names`, of which those in `variables` have a known kind."""
+def read_candidates(path: Path, names: Collection[str], variables: Mapping[str, Variable]) -> Candidates:
+    """A table's rows. It must have the columns `names`, of which those in `variables` have a known kind."""
     choices = {name: v.choices for name, v in variables.items() if isinstance(v, Categorical)}
     titles = Titles(names, [str(choice) for own in choices.values() for choice in own])
     table = read_file(path, titles)
-    while table.rows and any(_TOTALS.fullmatch(str(cell)) for cell in table.rows[-1][1]):
-        logger.warning("Row %d of %s holds totals, and is no candidate.", table.rows[-1][0], path.name)
-        table = replace(table, rows=table.rows[:-1])
     positions = titles.find(table.header)
     titles.require(
         [name for name in names if name not in variables or variables[name].size > 1], table.header, positions
     )
     named = {position: name for name, position in positions.items()}
-    numbers = Numbers([cells for _, cells in table.rows], [p for p, n in named.items() if n not in choices])
+    numeric = [position for position, name in named.items() if name not in choices]
+    table = _data_rows(table, numeric, named)
+    numbers = Numbers([cells for _, cells in table.rows], numeric, table.decimals)
     columns: dict[str, list[Any]] = {}
     for position, title in enumerate(table.header):
         name, cells = named.get(position, title.strip()), [row[position] for _, row in table.rows]
@@ -58,7 +53,39 @@ def read_candidates(
         elif name:
             columns[name] = [cell.strip() or None if isinstance(cell, str) else cell for cell in cells]
     columns.pop("", None)  # As the index that pandas writes.
-    return columns
+    return replace(Candidates.of(columns), row_numbers=[number for number, _ in table.rows])
+
+
+def _data_rows(table: RawTable, numeric: Collection[int], variables: Collection[int]) -> RawTable:
+    """The table without repeats of its header, units below that, and totals at its end.
+
+    The columns `numeric` may hold numbers, and in `variables` a word such as "mean" may be a choice.
+    """
+    rows = [row for row in table.rows if row[1] != table.header or not any(table.header)]
+    numeric = [position for position in numeric if any(is_number(cells[position]) for _, cells in rows)]
+    while numeric and rows and _are_units([rows[0][1][position] for position in numeric], rows[0][1]):
+        del rows[0]
+    while rows and _are_totals(rows[-1][1], numeric, variables):
+        del rows[-1]
+    return replace(table, rows=rows)
+
+
+def _are_units(in_place_of_numbers: list[Any], cells: Sequence[Any]) -> bool:
+    words = [cell for cell in in_place_of_numbers if not is_blank(cell)]
+    return (
+        bool(words)
+        and not any(is_value(str(cell).strip()) for cell in words)
+        and not any(map(is_number, cells))
+    )
+
+
+def _are_totals(cells: Sequence[Any], numeric: Collection[int], variables: Collection[int]) -> bool:
+    for position, cell in enumerate(cells):
+        if _TOTALS.fullmatch(str(cell)):
+            may_be_choice = position in variables and position not in numeric and "total" not in cell.lower()
+            if not may_be_choice or any(is_blank(cells[other]) for other in numeric):
+                return True
+    return False
 
 
 def _are_numbers(cells: list[Any]) -> bool:
@@ -81,29 +108,10 @@ def read_match(path: Path, output: str, titles: Mapping[str, str]) -> Match:
 
     A blank value gets the weight 0.
     """
-    table = _numeric_table(path, [output, *titles.values()])
-    positions = {}
-    for key, title in titles.items():
-        with located(key):
-            if (found := match_name(title, table.header)) is None:
-                raise unknown("column", title, table.header)
-            positions[key] = table.header.index(found)
-    left = [p for p in range(len(table.header)) if any(not is_blank(row[p]) for _, row in table.rows)]
-    left = [p for p in left if p not in positions.values() and table.header[p].strip()]
-    for key, names in (("weights", _WEIGHTS), ("column", [output])):
-        for position in [p for p in left if key not in positions and _is_titled(table.header[p], names)][:1]:
-            if key == "column" or (left[1:] and output not in _WEIGHTS):
-                positions[key] = left.pop(left.index(position))
-    if "column" not in positions:
-        if not 1 <= len(left) <= 2 - ("at" in positions):
-            raise InputError(
-                f"it is unclear which of the columns {table.header} holds the values. Name it with column, "
-                f"and that of the abscissae with at."
-            )
-        positions["column"] = left.pop()
-    if len(left) == 1:
-        positions.setdefault("at", left[0])
-    numbers = Numbers([cells for _, cells in table.rows], positions.values())
+    known = Titles([output, *titles.values(), *_WEIGHTS, *_TIMES], optional=True)
+    table = _table_of_numbers(read_file(path, known))
+    positions = _curve_positions(table, output, titles)
+    numbers = Numbers([cells for _, cells in table.rows], positions.values(), table.decimals)
     columns = {key: _numbers(table, numbers, position) for key, position in positions.items()}
     given = [value is not None and math.isfinite(value) for value in columns["column"]]
     for key in columns.keys() - {"column"}:
@@ -120,52 +128,66 @@ def read_match(path: Path, output: str, titles: Mapping[str, str]) -> Match:
     return Match(columns["column"], columns.get("weights"), columns.get("at"))
 
 
-def _is_titled(title: str, names: Collection[str]) -> bool:
-    """Whether a column has one of the names. In a single letter the case counts, as t is no T."""
-    name = match_name(title, names)
-    return name is not None and (len(name) > 1 or name in title)
-
-
-def _numeric_table(path: Path, names: list[str]) -> RawTable:
-    """A table of numbers whose titles are not known, and may be lacking.
-
-    In text, the last row shows the delimiter, and the header is the first line with as many cells.
-    """
-    raw = read_bytes(path) if path.is_file() else b"PK"
-    text = (
-        ""
-        if raw.startswith((b"PK", b"\xd0\xcf", b"PAR1", b"\x1f\x8b", b"%PDF"))
-        else decode(raw, path, names)
-    )
-    lines = [
-        (number, line.strip(" ")) for number, line in enumerate(text.split("\n"), start=1) if line.strip()
-    ]
-    if not lines or lines[0][1].startswith(("[", "{")):
-        table = read_file(path, Titles(names))
-        headless = bool(table.header) and all(map(is_number, table.header))
-        return _untitled([(1, table.header), *table.rows]) if headless else table
-    last = next((line for _, line in reversed(lines) if not line.startswith("#")), "")
-    delimiter = next((mark for mark in ";\t|, " if mark in last), ";")
-    rows = [(n, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))) for n, line in lines]
-    data = [row for row in rows if not row[1][0].startswith("#")]
-    start = next((number for number, cells in data if is_number(cells[0]) or is_number(cells[-1])), None)
-    if start is None:
+def _table_of_numbers(table: RawTable) -> RawTable:
+    """The table with only its rows of numbers, the first of which may have been taken for the header."""
+    header, rows = table.header, table.rows
+    if any(map(is_number, header)) and all(is_number(title) or is_blank(title) for title in header[:2]):
+        header, rows = [""] * len(header), [(rows[0][0] - 1 if rows else 1, header), *rows]
+    rows = [(number, cells) for number, cells in rows if not str(cells[0]).startswith("# ")]
+    table = _data_rows(replace(table, header=header, rows=rows), range(len(header)), ())
+    if not any(is_number(cell) for _, cells in table.rows for cell in cells):
         raise InputError("it holds no numbers. It needs a column of values, and may have one of abscissae.")
-    above = [line.lstrip("# ") for number, line in lines if number < start]
-    headers = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) for line in above]
-    data = [row for row in data if row[0] >= start]
-    width = len(data[0][1])
-    header = next((cells for cells in headers if len(cells) == width), None)
-    if header is None and delimiter == "," and above and not lines[len(above) - 1][1].startswith("#"):
-        raise InputError(
-            f"row {start} has {width} cells, but the line above it has {len(headers[-1])}. Give each column "
-            f"a title, and write decimals with a point."
-        )
-    for number, cells in data:
-        if len(cells) != width and any(cell.strip() for cell in cells[width:] or ["short"]):
-            raise InputError(f"row {number} has {len(cells)} cells, but row {start} has {width}. Correct it.")
-    return RawTable.of([title.strip() for title in header], data) if header else _untitled(data)
+    return replace(table, header=[title.strip() or f"column {p + 1}" for p, title in enumerate(header)])
 
 
-def _untitled(rows: list[Any]) -> RawTable:
-    return RawTable.of([f"column {number + 1}" for number in range(len(rows[0][1]))], rows)
+def _curve_positions(table: RawTable, output: str, titles: Mapping[str, str]) -> dict[str, int]:
+    """Where the `column` of values stands, and any for `at` and `weights`."""
+    header, positions = table.header, {}
+    for key, title in titles.items():
+        with located(key):
+            if (found := Titles([title]).find(header).get(title)) is None:
+                raise unknown("column", title, header)
+            positions[key] = found
+    columns = {p: [cells[p] for _, cells in table.rows] for p in range(len(header))}
+    left = [p for p, cells in columns.items() if p not in positions.values() and _has_values(cells)]
+    if (
+        0 in left
+        and header[0] == "column 1"
+        and header[-1] != f"column {len(header)}"
+        and _is_index(columns[0])
+    ):
+        left.remove(0)
+    for key, names in (("column", [output]), ("weights", _WEIGHTS)):
+        named = Titles(names, optional=True).find([header[p] for p in left])
+        if key not in positions and named and (key == "column" or len(left) > 1 or "column" in positions):
+            positions[key] = left.pop(min(named.values()))
+    if "column" not in positions:
+        is_clear = 1 <= len(left) <= 2 - ("at" in positions)
+        if not is_clear or _may_be_abscissae(header[left[-1]], [columns[p] for p in left]):
+            raise InputError(
+                f"it is unclear which of the columns {header} holds the values. Name it with column, "
+                f"and that of the abscissae with at."
+            )
+        positions["column"] = left.pop()
+    if len(left) == 1:
+        positions.setdefault("at", left[0])
+    return positions
+
+
+def _has_values(cells: Sequence[Any]) -> bool:
+    """Whether a column is no column of remarks. Misspelt numbers are refused later, not passed over."""
+    return any(is_value(str(cell).strip()) for cell in cells if not is_blank(cell))
+
+
+def _is_index(cells: Sequence[Any]) -> bool:
+    """Whether the cells only count the rows, as pandas and R write them."""
+    return any(all(str(cell) == str(n) for n, cell in enumerate(cells, start)) for start in (0, 1))
+
+
+def _may_be_abscissae(title: str, columns: Sequence[Sequence[Any]]) -> bool:
+    """Whether the last of these columns is headed as times are, or rises while the first has no order."""
+    numbers = [[number for number in map(loose_number, cells) if number is not None] for cells in columns]
+    first, last = numbers[0], numbers[-1]
+    rises = all(earlier < later for earlier, later in itertools.pairwise(last))
+    in_order = first in (sorted(first), sorted(first, reverse=True))
+    return len(columns) > 1 and (Titles(_TIMES, optional=True).count([title]) > 0 or (rises and not in_order))

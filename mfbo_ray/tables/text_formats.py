@@ -3,33 +3,34 @@
 import csv
 import io
 import json
-import logging
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from mfbo_ray.problem.errors import InputError, listed, located
+from mfbo_ray.problem.errors import InputError, located
 from mfbo_ray.problem.fidelities import knob_column
 from mfbo_ray.problem.input_limits import MOST_CELLS, MOST_COLUMNS, MOST_ROWS, check_count
-from mfbo_ray.problem.parsing import parse_json
+from mfbo_ray.problem.parsing import match_name, parse_json
 from mfbo_ray.problem.trial import is_missing, scalar
 from mfbo_ray.tables.cells import is_number, unguard
-from mfbo_ray.tables.columns import ERROR, STDERR, Titles
-
-logger = logging.getLogger(__name__)
+from mfbo_ray.tables.columns import ERROR, STDERR
+from mfbo_ray.text_tables.alignment import Unsure
+from mfbo_ray.text_tables.delimited import find_header
+from mfbo_ray.text_tables.header import Header
+from mfbo_ray.text_tables.lines import SPACE, Line, plain_numbers, reader
+from mfbo_ray.text_tables.titles import Titles
 
 #: The header lies within this many rows from the top.
 HEADER_WITHIN = 100
 #: What follows the title of a column that takes the rest of the lists in the one before it.
 CONTINUED = " (continued)"
-_DELIMITERS = ",;\t|"
 _NESTED = {"x": "", "outputs": "", "fidelity": knob_column(""), "stderr": STDERR}
 
 #: Cells, with the number by which a user would find their row.
-Line = tuple[int, Sequence[Any]]
+Row = tuple[int, Sequence[Any]]
 
 
 @dataclass(frozen=True)
@@ -40,10 +41,12 @@ class RawTable:
     """
 
     header: list[str]
-    rows: list[Line]
+    rows: list[Row]
+    #: The decimal marks that the format suggests, for a table whose numbers show none.
+    decimals: str = "."
 
     @classmethod
-    def of(cls, header: Sequence[Any], lines: Iterable[Line]) -> "RawTable":
+    def of(cls, header: Sequence[Any], lines: Iterable[Row]) -> "RawTable":
         check_shape(0, len(header))
         rows: list[Any] = []
         for number, cells in lines:
@@ -117,6 +120,7 @@ def from_records(records: Iterable[tuple[int, Any]], columns: Titles) -> RawTabl
     """Make a table from dicts by column name. Variables may lie under `x`, and outputs under `outputs`."""
     flat: list[tuple[int, dict[str, Any]]] = []
     header: dict[str, None] = {}
+    spellings: dict[str, str] = {}  # The first title of each known column.
     for number, record in records:
         if not isinstance(record, Mapping):
             raise InputError(f"row {number} must be an object with the columns' names, not {record!r:.80}.")
@@ -126,12 +130,24 @@ def from_records(records: Iterable[tuple[int, Any]], columns: Titles) -> RawTabl
                 cells = {n: v for n, v in cells.items() if v is not record[key]}
                 renamed = columns.labels if key == "x" else {}
                 cells = {f"{prefix}{renamed.get(n, n)}": value for n, value in record[key].items()} | cells
+        if not cells.keys() <= header.keys():
+            cells = _respelled(cells, spellings, columns)
         header |= dict.fromkeys(cells)
         flat.append((number, cells))
         check_shape(len(flat), len(header))
     return RawTable.of(
         list(header), ((number, [_plain(cells.get(n)) for n in header]) for number, cells in flat)
     )
+
+
+def _respelled(cells: dict[str, Any], spellings: dict[str, str], columns: Titles) -> dict[str, Any]:
+    """A record with each known column under the title that it first had, as Mass for a later mass."""
+    respelled: dict[str, Any] = {}
+    for title, cell in cells.items():
+        first = spellings.setdefault(columns.name(title) or title, title)
+        is_free = first not in cells and first not in respelled
+        respelled[first if is_free and match_name(title, [first]) else title] = cell
+    return respelled
 
 
 def _plain(cell: Any) -> Any:
@@ -146,50 +162,71 @@ def from_frame(frame: Any) -> RawTable:
     frame = frame.reset_index(named) if named else frame
     rows = (map(scalar, row) for row in frame.astype(object).itertuples(index=False, name=None))
     cells = ([None if is_missing(cell) else cell for cell in row] for row in rows)
-    header = [name[-1] if isinstance(name, tuple) else name for name in frame.columns]
+    header = [_last_level(name) if isinstance(name, tuple) else name for name in frame.columns]
     return RawTable.of(header, enumerate(cells, start=1))
 
 
+def _last_level(name: tuple[Any, ...]) -> Any:
+    """Of a title in several levels, the last that is filled. Optuna has ("value", "") and ("params", "x")."""
+    return next((level for level in reversed(name) if level != ""), "")
+
+
 def _from_delimited(text: str, columns: Titles) -> RawTable:
-    """Read delimited text. The header and delimiter are those that show most of the problem's names."""
+    """Read text whose cells a delimiter parts, or white space."""
     top = text.split("\n", HEADER_WITHIN)[:HEADER_WITHIN]
     limit = csv.field_size_limit(2**31 - 1)  # An exported error may be long.
     try:
-        # Where no name shows, the first line's commonest delimiter gives the clearest message.
-        delimiters = [*sorted(_DELIMITERS, key=top[0].count, reverse=True), " "]
-        ways = [(start, delimiter) for start in range(len(top)) for delimiter in delimiters]
-        lines = (_reader([top[start][: 2**20].removeprefix("#")], delimiter) for start, delimiter in ways)
-        start, delimiter = ways[columns.header_among(_first(line) for line in lines)[0]]
+        start, delimiter, header = find_header(top, columns)
+        header = list(map(unguard, header))
         body = text.split("\n", start)[-1]
-        reader = _reader(io.StringIO(body), delimiter)
-        header = [unguard(title) for title in next(reader, [])]
-        if header and not columns.count(header[:1]):  # NumPy writes its header as a comment.
-            header[:1] = [title] if (title := header[0].lstrip("# ")) or delimiter != " " else []
-        return RawTable.of(header, _checked(reader, start, header, delimiter, columns))
+        if delimiter == SPACE:
+            return RawTable.of(header, _spaced(body.split("\n"), start, columns))
+        rows = reader(io.StringIO(body), delimiter)
+        whole: list[str] = next(rows, [])
+        if len(whole) > len(header):  # A title in quotes may span lines.
+            header = list(map(unguard, whole))
+        table = RawTable.of(header, _checked(rows, start, header, delimiter, columns))
+        return replace(table, decimals=".,") if delimiter == ";" else table
     finally:
         csv.field_size_limit(limit)
 
 
-def _reader(lines: Iterable[str], delimiter: str) -> Any:
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+def _spaced(lines: list[str], start: int, columns: Titles) -> Iterator[Row]:
+    """Yield the rows below the first line, each with its cells under their titles. A cell may be blank."""
+    header = Header(lines[0], columns, SPACE)
+    width, full = len(header.best), False
+    for number, text in enumerate(lines[1:], start=start + 2):
+        if full and (cells := plain_numbers(text, SPACE)) and len(cells) == width:
+            yield number, cells
+            continue
+        row = Line(text, SPACE)
+        if row.is_comment or not any(map(str.isalnum, text)):
+            continue
+        try:
+            places = header.place(header.best, row)
+        except Unsure as reason:
+            if any(row.kinds):
+                raise InputError(
+                    f"row {number}: {reason}. Part the cells by commas or tabs."
+                    f"\n{header.text:.400}\n{text:.400}"
+                ) from None
+            yield number, row.texts  # Units, or a remark.
+            continue
+        full = places == list(range(width)) and len(row) == width
+        yield number, [None if place is None else unguard(row.texts[place]) for place in places]
 
 
-def _first(reader: Any) -> list[str]:
-    cells: list[str] = next(reader, [])
-    if reader.dialect.delimiter != " ":  # A long remark is no table.
-        check_shape(0, len(cells))
-    return cells[:MOST_COLUMNS]
-
-
-def _checked(reader: Any, start: int, header: list[str], delimiter: str, columns: Titles) -> Iterator[Line]:
+def _checked(rows: Any, start: int, header: list[str], delimiter: str, columns: Titles) -> Iterator[Row]:
     """Yield each row with the number of its first line.
 
     A row whose cells have slipped, or whose open quote takes in other rows, is refused.
     """
-    width, last, longer, exact = len(header), reader.line_num, None, False
-    spare, short, numeric = not columns.count(header[-1:]), [], False
-    for cells in reader:
-        number, spans, last = start + last + 1, reader.line_num - last > 1, reader.line_num
+    width, last, longer, exact = len(header), rows.line_num, None, False
+    spare, short, numeric = not columns.count(header[-1:]), None, False
+    for cells in rows:
+        number, spans, last = start + last + 1, rows.line_num - last > 1, rows.line_num
+        if len(cells) != width and cells and cells[0].startswith("# "):
+            continue
         # Half a number may slip into a last column that nothing reads, and leave only an empty cell over.
         if spare and delimiter == "," and len(cells) > width and cells[width - 1].strip().isdigit():
             longer = longer or (number, len(cells))
@@ -209,9 +246,10 @@ def _checked(reader: Any, start: int, header: list[str], delimiter: str, columns
                 )
         numeric = numeric or (spare and len(cells) == width > 0 and is_number(cells[-1]))
         if spare and 1 < len(cells) < width and is_number(cells[-1]):
-            short.append(f"row {number}")
+            short = short or (number, len(cells))
         yield number, list(map(unguard, cells))
     if short and numeric:  # A number of the last column may then stand in for one that is read.
-        logger.warning(
-            "Some rows are shorter than the header. Check that no cell has slipped: %s.", listed(short)
+        raise InputError(
+            f"row {short[0]} has {short[1]} cells, but the header has {width}, so a number may have slipped. "
+            f"Write a {delimiter!r} for each blank cell."
         )

@@ -84,7 +84,7 @@ def test_the_journal_holds_the_whole_problem_and_its_candidates_once(case, tmp_p
 @pytest.mark.parametrize(
     ("old", "new", "difference"),
     [
-        ('"size / 2"', '"size / 3"', "derived 'half' was size / 2 and is now size / 3"),
+        ('"size / 2"', '"size / 5"', "derived 'half' was size / 2 and is now size / 5"),
         ('{ match = "sag.csv" }', "{ match = [1, 2] }", "objective 'sag' was"),
         ("default = 4", "default = 5", "the default of variable 'h'"),
         ('half = "size', 'third = "size / 3"\nhalf = "size', None),
@@ -134,6 +134,13 @@ def test_a_list_of_columns_gives_variables_of_their_kinds(case, tmp_path, name):
         ("y\ttime\n1.5\t0\n2\t1\n", "", Match([1.5, 2], at=[0, 1])),
         ("t,T,Weight\n0,1.5,3\n1,2,1\n", "", Match([1.5, 2], [3, 1], [0, 1])),
         ("t,T\n0,1.5\n1,\n2,nan\n", "", Match([1.5, 0, 0], [1, 0, 0], [0, 1, 2])),
+        ("Cooling test 3,\n,\ntime,y\n0,1.5\n1,2\n", "", Match([1.5, 2], at=[0, 1])),
+        ("sep=,\nRig A,\ntime,T\n0,1.5\n1,2\n", "", Match([1.5, 2], at=[0, 1])),
+        ("Cooling test,3 May\nRate:,100\n\ny [K],time\n1.5,0\n2,1\n", "", Match([1.5, 2], at=[0, 1])),
+        ("y in test 3\ntime,T,remark\n0,1.5,ok\n1,2,ok\nMean,1.75,\n", "", Match([1.5, 2], at=[0, 1])),
+        ("time,\n0,1.5\n# a pause\n1,2\n", "", Match([1.5, 2], at=[0, 1])),
+        ("2021-05-03\nTime (s)  Wall temp (K)\n0  1.5\n1  2\n", "", Match([1.5, 2], at=[0, 1])),
+        (",T\n0.5,1.5\n1,2\n", "", Match([1.5, 2], at=[0.5, 1])),
         (",t,T\n0,5,1.5\n1,6,2\n", "", Match([1.5, 2], at=[5, 6])),
         (
             "t,p,T,w\n0,9,1.5,1\n1,9,2,2\n",
@@ -153,6 +160,9 @@ def test_measured_values_are_read_as_people_save_them(case, tmp_path, text, keys
     ("file", "text", "message"),
     [
         ("sag.csv", "t,p,T\n0,1,2\n", "objectives.sag: sag.csv: it is unclear which of the columns"),
+        ("sag.csv", "T,time\n9,0\n8,1\n", "it is unclear which of the columns"),
+        ("sag.csv", "9,0\n7,1\n8,2\n", "it is unclear which of the columns"),
+        ("sag.csv", "t;T\n0;1.250\n1;7\n", "may be 1250 or 1.25"),
         ("sag.csv", "T\n0,5\n1,5\n", "write decimals with a point"),
         ("sag.csv", "t,T\n0,1\n1,2,3\n4,5\n", "row 3 has 3 cells"),
         ("sag.csv", "t,T\n0,1\n1,2 K\n", "row 3: column 'T' holds '2 K'"),
@@ -162,9 +172,9 @@ def test_measured_values_are_read_as_people_save_them(case, tmp_path, text, keys
         (
             "parts.csv",
             "part,size,rib,h\na,2.2,box,1\nb,2.3,box,1\n",
-            "row 2: column 'size': unknown choice '2.3'",
+            "row 3: column 'size': unknown choice '2.3'",
         ),
-        ("parts.csv", "part,size,rib,h\na,2.2,box,\n", "row 1: column 'h'"),
+        ("parts.csv", "part,size,rib,h\na,2.2,box,\n", "row 2: column 'h' is blank"),
     ],
 )
 def test_a_wrong_table_is_refused_with_its_row(case, tmp_path, file, text, message):
@@ -173,11 +183,37 @@ def test_a_wrong_table_is_refused_with_its_row(case, tmp_path, file, text, messa
         case()
 
 
-def test_a_row_of_totals_is_no_candidate(tmp_path, caplog):
+def test_a_row_of_totals_is_no_candidate(tmp_path):
     (tmp_path / "beams.csv").write_text("name,depth\nsmall,80\nlarge,100\nTotal:,180\n")
     (tmp_path / "beams.toml").write_text('candidates = "beams.csv"\nvariables = ["depth"]')
     assert [x["depth"] for x in load_problem(tmp_path / "beams.toml").space.designs()] == [80, 100]
-    assert "Row 4 of beams.csv holds totals" in caplog.text
+
+
+@pytest.fixture
+def catalogue(tmp_path):
+    def read(text):
+        (tmp_path / "parts.csv").write_text(text)
+        (tmp_path / "parts.toml").write_text('candidates = "parts.csv"\nvariables = ["mass", "kind"]')
+        return [tuple(x.values()) for x in load_problem(tmp_path / "parts.toml").space.designs()]
+
+    return read
+
+
+def test_units_and_a_repeated_header_are_no_candidates_and_a_choice_called_mean_is_one(catalogue):
+    text = "Stock list\nmass,kind\nkg,\n1,max\nmass,kind\n2,mean\n"
+    assert catalogue(text) == [(1, "max"), (2, "mean")]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Stock list\nmass,kind\n1,al\n\n,ti\n", "row 5: column 'mass' is blank"),
+        ("mass,kind\n1,steel\n2,ti\n3,Steel\n", "'steel' in row 2 and 'Steel' in row 4. Spell them alike"),
+    ],
+)
+def test_a_catalogue_is_refused_by_the_rows_of_its_file(catalogue, text, message):
+    with pytest.raises(InputError, match=message):
+        catalogue(text)
 
 
 @pytest.mark.parametrize("header", ["t,T", "t,Temp", "t [s],T [K]"])

@@ -8,7 +8,7 @@ import pytest
 
 from mfbo_ray import Command, InputError, Problem, Real
 from mfbo_ray.problem.trial import BadAnswer
-from mfbo_ray.simulators import patterns
+from mfbo_ray.simulators import patterns, regexes
 from mfbo_ray.simulators.patterns import Pattern
 
 JOB = """ 1 99
@@ -43,13 +43,21 @@ def read(tmp_path):
         ({"reduce": "first", "last": 2}, -5),
         ({"reduce": "all", "after": "displacements (vx,vy)"}, [2, -5, 3]),
         ({"reduce": "all", "after": r"^\s*stress", "until": "disp"}, [77]),
-        ({"reduce": "all", "after": None}, [99, 2, -5]),
-        ({"reduce": "all", "until": None}, [2, -5, 77, 3]),
-        ({"reduce": "all", "until": "displacements"}, [2, -5, 77, 3]),
     ],
 )
 def test_the_values_between_two_marks_are_reduced(read, where, keys, value):
     assert read(JOB, **where, **{"after": "displacements", "until": "stresses", **keys}) == value
+
+
+@pytest.mark.parametrize(
+    ("keys", "values"),
+    [({"after": None}, [99, 2, -5]), ({"until": None}, [2, -5, 77, 3]), ({"until": "displ"}, [2, -5, 77, 3])],
+)
+def test_a_regex_reads_on_into_the_next_table_and_a_column_does_not(read, keys, values):
+    keys = {"after": "displacements", "until": "stresses", "reduce": "all", **keys}
+    assert read(JOB, regex=r"^ \d (-?[\d.]+)", **keys) == values
+    with pytest.raises(BadAnswer, match=r"may be of another table\. Set after and until"):
+        read(JOB, column=2, **keys)
 
 
 @pytest.mark.parametrize(
@@ -60,7 +68,7 @@ def test_the_values_between_two_marks_are_reduced(read, where, keys, value):
         '"Time",   "CD"  ,  "CL"\r\n 0,  1.5,  9\r\n 1,  2.5,  9\r\n',
         "Time;Cd;Cl\n0;1,5;9\n1;2,5;9\n",
         "+------+\n| Time| Cd| Cl|\n+------+\n|  0|  1.5|  9|\n|  1|  2.5|  9|\n",
-        "a solver 2.1\n\nTime Cd Cl\n0 1.5 9\nrestarting now\nTime Cl Cd\n1 9 2.5\n2",
+        "a solver 2.1\n\nTime Cd Cl\n0 1.5 9\nrestarting now\nTime Cl Cd\n1 9 2.5",
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
@@ -79,9 +87,9 @@ def test_no_reduction_passes_over_a_nan(read, reduce, text):
     "keys", [{"regex": r"^\d+ (\S+)"}, {"regex": r"^\d+ (\S+)", "after": "t v"}, {"column": "v"}]
 )
 def test_a_long_file_is_streamed_and_each_value_counts_once(tmp_path, monkeypatch, keys):
-    monkeypatch.setattr(patterns, "_CHUNK", 2**12)
-    monkeypatch.setattr(patterns, "_OVERLAP", 2**8)
-    values = np.random.default_rng(0).integers(1000, size=30_000)
+    monkeypatch.setattr(patterns, "_CHUNK", 2**10)
+    monkeypatch.setattr(regexes, "_OVERLAP", 2**8)
+    values = np.random.default_rng(0).integers(1000, size=50_000)
     (tmp_path / "stdout.log").write_text("t v\n" + "".join(f"{n} {v}\n" for n, v in enumerate(values)))
     tracemalloc.start()
     total = Pattern(**keys, reduce="sum").read(tmp_path)
@@ -95,7 +103,7 @@ def test_a_long_file_is_streamed_and_each_value_counts_once(tmp_path, monkeypatc
     [
         ({"column": "Cm"}, "nothing in stdout.log matches the column 'Cm'"),
         ({"column": "Cd", "after": "end"}, "matches the column 'Cd' after 'end'"),
-        ({"column": "Cd", "reduce": "max"}, r"found '\*\*\*' in stdout.log, which is not a number"),
+        ({"column": "Cd", "reduce": "max"}, r"stdout.log: it holds '\*\*\*', which is not a number"),
     ],
 )
 def test_a_value_that_is_lacking_fails_the_trial_with_the_reason(read, keys, reason):
@@ -112,6 +120,8 @@ def test_a_value_that_is_lacking_fails_the_trial_with_the_reason(read, keys, rea
         ({"column": ["a", "b"]}, "two that give pairs"),
         ({"column": "a", "last": 0}, "last must be at least 1"),
         ({"column": "a", "after": 3}, "after must be text"),
+        ({"column": "a", "file": "/tmp/job.dat"}, "outside the trial's folder"),
+        ({"column": "a", "file": "out/../../job.dat"}, "outside the trial's folder"),
         ({"colum": "a"}, "Did you mean 'column'"),
     ],
 )
@@ -125,7 +135,7 @@ def test_fields_that_touch_are_told_apart(read):
 
 
 def test_check_says_if_the_end_of_a_block_is_never_found(read, tmp_path):
-    read(JOB, column=2)
+    read(JOB, column=2, reduce="first")
     said = [Pattern(column=2, after="displ", until=mark).summary(tmp_path) for mark in ("stresses", "Stress")]
     assert ["read to its end" in text for text in said] == [False, True]
 
@@ -136,3 +146,22 @@ def test_a_placeholder_names_what_its_formula_lacks():
     )
     with pytest.raises(InputError, match=r"\{half\}.* 'spam'"):
         problem.evaluate.check(problem, local=True)
+
+
+def test_a_link_is_followed_only_within_the_trial_s_folder(tmp_path):
+    folder = tmp_path / "trial"
+    folder.mkdir()
+    for place in (tmp_path, folder):
+        (place / "job.dat").write_text("cd = 0.5\n")
+    (folder / "latest").symlink_to("job.dat")
+    (folder / "case").symlink_to(tmp_path)
+    assert Pattern(r"cd = (\S+)", "latest").read(folder) == 0.5
+    with pytest.raises(BadAnswer, match="a link out of the trial's folder"):
+        Pattern(r"cd = (\S+)", "case/job.dat").read(folder)
+
+
+@pytest.mark.parametrize("keys", [{"regex": r"^\d (\w+)"}, {"column": "state"}])
+def test_a_word_is_read_where_one_is_asked_for(tmp_path, keys):
+    (tmp_path / "stdout.log").write_text("it state cd\n1 running 0.9\n2 diverged 0.8\n")
+    assert Pattern(**keys).read(tmp_path, words=True) == "diverged"
+    assert (Pattern(**keys).count(tmp_path), Pattern(**keys, file="none").count(tmp_path)) == (2, 0)

@@ -1,0 +1,134 @@
+"""The numbers that a user's regular expression finds in a log, and those that it would pass over."""
+
+import bisect
+import re
+from collections.abc import Iterable, Iterator
+
+from mfbo_ray.problem.parsing import NOT_FINITE, NUMBER
+from mfbo_ray.text_tables.logs import Doubt, Found
+
+_OVERLAP = 2**16  # A match may span lines, up to this many characters.
+_FAULT = re.compile(rf"(?<![A-Za-z]){NOT_FINITE}(?![A-Za-z])|(?<!\*)\*{{2,30}}(?!\*)")
+# Where a line may not read as the others do. They are apart, as a search for a fixed start is much faster.
+_SIGNS = [re.compile(sign) for sign in ("nan", "inf(?!o)", r"\*\*", r"\.#", r"=-")]
+_BANNER = re.compile(r"\s*\*\D*|\s*\*+ *[A-Za-z].*")
+_NUMBER = re.compile(NUMBER)
+_NUMBERS_START = re.compile(r"(?:(?<![\w+-])[+-])?[\d.]*(?:(?<=[\d.])[eEdD][+-]?\d*)?$")
+_COMMAS = re.compile(r"(?<![\d.,])(?:\d+,\d+|\d{1,3}(?:,\d{3})+(?:\.\d+)?)(?![.,]?\d)")
+_WORD = re.compile(r"[^\W\d_]")
+_TOKEN = re.compile(r"\\.|\[\^?\]?(?:\\.|[^\]\\])*\]|\(\?#[^)]*\)|\(\?P<\w+>|\(\??", re.DOTALL)
+
+
+class Regex:
+    """A regular expression whose first group is a number.
+
+    It is written for the numbers that its author has seen. Where a log has another in the same place, such as
+    NaN or a negative one, passing over it would give an earlier iterate for the last. So that is a doubt.
+    """
+
+    def __init__(self, source: str) -> None:
+        self._pattern = re.compile(source, re.MULTILINE)
+        start = _first_group(source)
+        self._drops_sign = source[:start].rpartition("(")[0].endswith("-")
+        any_value = rf"[ \t]*(?:{_FAULT.pattern}|{NUMBER})"
+        try:
+            self._wider = re.compile(f"{source[:start]}{any_value}|{source[start:]}", re.MULTILINE)
+        except re.error:  # The group is in a look-behind.
+            self._wider = self._pattern
+
+    def find(self, chunks: Iterable[str]) -> Iterator[Found]:
+        """The text of each value, in text that comes in chunks of whole lines."""
+        text, start = "", 0
+        for chunk in chunks:
+            new = len(text)
+            text += chunk
+            matches = list(self._pattern.finditer(text, start))
+            found = [(match.start(1), self._whole(match)) for match in matches if match[1] is not None]
+            if missed := self._missed(text, start, new, matches):
+                found = sorted([*found, *missed.items()], key=lambda pair: pair[0])
+            yield from (value for _, value in found)
+            resume = max(len(text) - _OVERLAP, matches[-1].end() if matches else start)
+            # One character stays before the next search, so that ^ keeps its meaning.
+            start = min(resume, 1)
+            text = text[resume - start :]
+
+    def _whole(self, match: re.Match[str]) -> Found:
+        """The group, if it is a whole number. Only an exponent is added, as few foresee Fortran's D."""
+        text, (start, end) = match.string, match.span(1)
+        if text[start - 1 : start] in " =\t\n" and text[end : end + 1] in " \t\n":
+            return [match[1]]
+        start, end = start + len(match[1]) - len(match[1].lstrip()), start + len(match[1].rstrip())
+        before = _NUMBERS_START.search(text, max(start - 40, 0), start)
+        first = before.start() if before and (before[0].strip(".") and not self._drops_sign) else start
+        around = _FAULT.match(text, first) or _NUMBER.match(text, first)
+        if match.end() == end and (commas := _COMMAS.match(text, start + text.startswith("-", start))):
+            around = commas if commas.end() > end else around
+        # Fields that touch are no one number, and the regex may part them.
+        if around is None or around.end() < end or re.match(r"\.\d", text[around.end() : around.end() + 2]):
+            return [match[1]]
+        if first == start and re.fullmatch(r"\.?|[eEdDqQ]?[+-]\d+|[eEdDqQ]\d+", text[end : around.end()]):
+            return [text[start : around.end()]]
+        if first == start and text[end - 1 : end] in "eE":
+            return [text[start : around.end()]]
+        return _doubt(f"it catches only {match[1]!r} of {text[first : around.end()]!r}", text, start)
+
+    def _missed(self, text: str, start: int, new: int, matches: list[re.Match[str]]) -> dict[int, Doubt]:
+        """The places, from `new` on, that would match if they held an ordinary number."""
+        missed, starts = {}, {match.start() for match in matches}
+        lower = text[new:].encode("ascii", "replace").lower().decode()
+        odd_lines = {_line_at(text, new + at.start()) for sign in _SIGNS for at in sign.finditer(lower)}
+        for wider in self._wider.finditer(text, start):
+            if (wider.start() in starts and not odd_lines) or wider[1] is None or wider.end() <= new:
+                continue
+            own, line = _match_within(matches, *wider.span()), _line_at(text, wider.start(1))
+            if own and own.start(1) < wider.end(1):
+                continue
+            if _FAULT.search(wider[1]):
+                is_value = not _BANNER.fullmatch(text, *line)
+            else:  # With no word to go by, the form of the number is what the regex selects.
+                context = text[wider.start() : wider.start(1)] + text[wider.end(1) : wider.end()]
+                is_value = own is None and _WORD.search(context) is not None
+            if is_value:
+                place = own.end(1) if own else wider.start(1)
+                missed[place] = _doubt(f"it does not match {wider[1].strip()!r}", text, wider.start(1))
+        for low, high in odd_lines - {_line_at(text, place) for place in missed}:
+            line = text[low:high]
+            if not (_match_within(matches, low, high) or _BANNER.fullmatch(line)) and self._matches_mended(
+                line
+            ):
+                missed[low] = _doubt("it does not match a line in which a number has gone wrong", text, low)
+        return missed
+
+    def _matches_mended(self, line: str) -> bool:
+        """Whether the line would match with numbers for its faults, and a space for a sign to stand in."""
+        spaced = line.replace("=-", "= -")
+        if spaced != line and self._wider.search(spaced):
+            return True
+        parts = _FAULT.split(line)
+        tidy = [part.rstrip(" ") for part in parts[:-1]] + parts[-1:]
+        return len(parts) > 1 and any(
+            self._wider.search(number.join(parts) + "\n")
+            or self._wider.search(f" {number}".join(tidy) + "\n")
+            for number in ("1", "1.0", "1.0E+00", "1.0e+00")
+        )
+
+
+def _first_group(source: str) -> int:
+    """Where the content of the first group begins."""
+    opens = (token for token in _TOKEN.finditer(source) if token[0] == "(" or token[0].startswith("(?P<"))
+    return next(opens).end()
+
+
+def _match_within(matches: list[re.Match[str]], low: int, high: int) -> re.Match[str] | None:
+    after = bisect.bisect_right(matches, low, key=lambda match: match.end())
+    return matches[after] if after < len(matches) and matches[after].start() < high else None
+
+
+def _line_at(text: str, place: int) -> tuple[int, int]:
+    end = text.find("\n", place)
+    return text.rfind("\n", 0, place) + 1, len(text) if end < 0 else end
+
+
+def _doubt(reason: str, text: str, place: int) -> Doubt:
+    low, high = _line_at(text, place)
+    return Doubt(f"{reason}\n    line: {text[low:high][:400]}")

@@ -1,0 +1,100 @@
+"""A user's regular expression gives the whole of the last number, or fails the trial."""
+
+import math
+
+import pytest
+
+from mfbo_ray.problem.trial import BadAnswer
+from mfbo_ray.simulators.patterns import Pattern
+
+PLAIN = r"cd = ([-\d.eE+]+)"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(regex, text, **keys):
+        (tmp_path / "stdout.log").write_text(text)
+        return Pattern(regex, **keys).read(tmp_path)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "regex",
+    [
+        PLAIN,
+        r"cd\s*=\s*(?P<cd>\d+\.\d+)",
+        r"cl = [\d.]+ cd = ([\d.]+)$",
+        r"(?i)(?:CD) = (\d\.\d|none)",
+        r"[(]?cd.*?([\d.]+)",
+    ],
+)
+@pytest.mark.parametrize(
+    "last",
+    [
+        "cl = 0.5 cd = NaN",
+        "cl = NaN cd = NaN",
+        "cl = 0.5 cd = -nan(ind)",
+        "cl = 0.5 cd =       Infinity",
+        "cl = inf cd = -inf",
+        "cl = 0.5 cd = ****",
+        "cl =******* cd =*******",
+        "cl = 0.5 cd = 1.#INF00",
+        "cl = 0.5 cd = 0,8",
+    ],
+)
+def test_a_last_value_that_the_regex_cannot_match_never_gives_the_one_before(read, regex, last):
+    if last.endswith("0,8") and regex not in (PLAIN, r"[(]?cd.*?([\d.]+)"):
+        last = "cl = 0.5 cd = -0.8"
+    with pytest.raises(BadAnswer):
+        read(regex, f"cl = 0.4 cd = 0.9\n{last}\nEnd\n")
+
+
+@pytest.mark.parametrize(
+    ("regex", "text", "reason"),
+    [
+        (r"cd = (\d+\.\d+)", "cd = 0.9\ncd = 1e-05\n", "does not match '1e-05'\n +line: cd = 1e-05"),
+        (r"cd = (\S+)", "cd = 0.9\ncd =-0.8\n", "line: cd =-0.8"),
+        (r"cd = ([\d.]+) N", "cd = 0.9 N\ncd = 1.5D-03 N\n", "does not match '1.5D-03'"),
+        (r"cd.*?([\d.]+)", "cd = 0.9\ncd = NaN at step 2\n", "does not match 'NaN'"),
+        (r"cd\n *([\d.]+)", "cd\n 0.9\ncd\n nan\n", "does not match 'nan'"),
+        (r"^\d+ [\d.]+ ([\d.]+)", "1 0.5 0.9\n2 nan nan\n", "line: 2 nan nan"),
+        (r"cd = (\d+)", "cd = 1.5\n", "only '1' of '1.5'"),
+        (r"cd = (\d\.\d\d)", "cd = 1.567E+02\n", r"only '1.56' of '1.567E\+02'"),
+        (r"cd.*?(\d+\.\d+)", "cd = -1.5\n", "only '1.5' of '-1.5'"),
+        (r"cd.*(\d+)", "cd = 1.5E-03\n", "only '3' of '1.5E-03'"),
+        (r"cd = ([\d.]+)", "cd = 1,234.5\n", "only '1' of '1,234.5'"),
+    ],
+)
+def test_a_number_that_is_missed_or_caught_in_part_fails_and_shows_its_line(read, regex, text, reason):
+    with pytest.raises(BadAnswer, match=reason):
+        read(regex, text)
+
+
+@pytest.mark.parametrize(
+    ("regex", "text", "value"),
+    [
+        (PLAIN, "cd = 1.5D-03\n", 1.5e-3),
+        (r"cd = (\d\.\d+)", "cd = 1.5-103,\n", 1.5e-103),
+        (r"cd = (\d\.\d+)", "So cd = 1.5. Done\n", 1.5),
+        (r"cd = (\d+)", "cd = 15.\n", 15),
+        (r"cd = -([\d.]+)", "cd = -1.5\n", 1.5),
+        (PLAIN, "cd = NaN\ncd = 0.8\ncl = NaN\ninfo: cd = information\n", 0.8),
+        (r"(\d+\.\d+)", "0.8\n*** done in 2 s ***\n********\n", 0.8),
+        (r"node 7: ([\d.]+)", "node 7: 0.8\nnode 8: NaN\n", 0.8),
+        (r"^\d+,(\d+)", "1,20,0.5\n", 20),
+        (r"^.{9}(.{9})", "   0.60001234.5678\n", 1234.5678),
+        (r"(\d\.\d)-", "1.5-2.5\n", 1.5),
+        (r"run-(\d+)", "run-12\n", 12),
+        (r"mass=([\d.]+)kg", "mass=2.5kg\n", 2.5),
+    ],
+)
+def test_a_sound_number_is_read_whatever_else_the_log_holds(read, regex, text, value):
+    assert read(regex, text) == value
+
+
+def test_a_missed_value_fails_each_reduction_that_would_use_it(read):
+    text = "cd = 0.9\ncd = NaN\ncd = 0.7\ncd = 0.5\n"
+    assert math.isclose(read(PLAIN, text, reduce="mean", last=2), 0.6)
+    with pytest.raises(BadAnswer, match="does not match 'NaN'"):
+        read(PLAIN, text, reduce="min")
