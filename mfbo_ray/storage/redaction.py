@@ -70,7 +70,7 @@ def _split(uri: str) -> tuple[str, list[str]]:
     fragment = place["fragment"] or ""
     run = _RUN.match(fragment)[0]  # type: ignore[index]
     public = scheme + place["host"] + (place["path"] or "") + kept + run
-    return public, [user, user.partition(":")[2], *secrets, *([] if run else [fragment])]
+    return public, [user.partition(":")[2] or user, *secrets, *([] if run else [fragment])]
 
 
 def _is_sound(place: re.Match[str]) -> bool:
