@@ -217,3 +217,13 @@ def test_a_refused_login_or_a_missing_driver_is_not_waited_for():
     assert is_lasting(MlflowException("API request to endpoint /api failed with error code 401 != 200."))
     assert is_lasting(ModuleNotFoundError("No module named 'pyodbc'"))
     assert not is_lasting(MlflowException("API request to endpoint /api failed with error code 503 != 200."))
+
+
+def test_on_databricks_the_points_of_a_run_are_bounded_and_keep_each_best(tmp_path, store, monkeypatch):
+    monkeypatch.setattr(schema, "_DENSE_STEPS", 30)
+    monkeypatch.setattr(MlflowClient, "tracking_uri", "databricks")
+    result = sampled(home := tmp_path / "run", PROBLEM, 400)
+    client, (run,) = mirrored(home, store, child_runs=False)
+    steps = {point.step for point in client.get_metric_history(run.info.run_id, "trial.id")}
+    assert set(range(1, 30)) < steps and len(steps) < 60
+    assert run.data.metrics["best"] == result.best.value
