@@ -30,8 +30,9 @@ def redact(uri: str) -> str:
     return _split(uri)[0]
 
 
-def scrub(message: str, uri: str) -> str:
-    """The message without any credential of `uri` or of MLflow's environment variables."""
+def scrub(message: str, uri: str | None = None) -> str:
+    """The message without any credential of `uri`, by default the environment's, or of MLflow's variables."""
+    uri = uri or os.environ.get("MLFLOW_TRACKING_URI", "")
     public, secrets = _split(uri)
     # A library that splits the URI elsewhere may quote a piece of the password as a host or path.
     pieces = {piece for secret in secrets for piece in re.split("[@/?#:;&={}]", unquote(secret))}

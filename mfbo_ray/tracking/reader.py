@@ -19,6 +19,7 @@ from mfbo_ray.problem.errors import InputError
 from mfbo_ray.problem.fidelities import knob_column
 from mfbo_ray.problem.parsing import expanded
 from mfbo_ray.problem.trial import GRADIENT
+from mfbo_ray.storage.provenance import Provenance
 from mfbo_ray.storage.redaction import redact
 from mfbo_ray.storage.tracking_uri import choose_store
 from mfbo_ray.tables.columns import ERROR, ID, STATUS, STDERR, Columns
@@ -105,9 +106,22 @@ def _in_file(path: Path, run: str | None) -> MlflowRun:
 
 def read(run: MlflowRun, columns: Columns) -> RawTable:
     """The run's trials, under the names that `export` gives."""
+    found = _ask(run, "trials")
+    if "runs" in found:
+        return from_records(_records(found["runs"], columns), columns)
+    return RawTable.of(found["header"], enumerate(found["rows"], start=1))
+
+
+def provenance(run: MlflowRun) -> Provenance:
+    """The params and solver that made the run's results."""
+    return _ask(run, "provenance")
+
+
+def _ask(run: MlflowRun, what: str) -> dict[str, Any]:
     reader = subprocess.run(
         [sys.executable, "-P", "-m", "mfbo_ray.tracking.reader_process"],
-        input=json.dumps({"store": run.store, "run": run.id}),  # Not as arguments, which are public.
+        # Not as arguments, which are public.
+        input=json.dumps({"store": run.store, "run": run.id, "what": what}),
         cwd=run.folder,
         env={**_DEFAULTS, **os.environ, **({"MLFLOW_TRACKING_TOKEN": run.token} if run.token else {})},
         capture_output=True,
@@ -117,10 +131,7 @@ def read(run: MlflowRun, columns: Columns) -> RawTable:
     if reader.returncode:
         cause = explain(reader.stderr.strip().rpartition("\n")[2], run.store)
         raise InputError(f"cannot read the run from MLflow at {redact(run.store)}: {cause}")
-    found = json.loads(reader.stdout.strip().rpartition("\n")[2])
-    if "runs" in found:
-        return from_records(_records(found["runs"], columns), columns)
-    return RawTable.of(found["header"], enumerate(found["rows"], start=1))
+    return dict(json.loads(reader.stdout.strip().rpartition("\n")[2]))
 
 
 def _records(trials: list[dict[str, Any]], columns: Columns) -> Iterator[tuple[int, dict[str, Any]]]:

@@ -21,6 +21,7 @@ from mfbo_ray.problem.errors import InputError
 from mfbo_ray.problem.input_limits import MOST_ROWS, check_count
 from mfbo_ray.tracking import sqlite_store
 from mfbo_ray.tracking.schema import CAMPAIGN_TAG, OUTPUTS, OUTPUTS_TAG, TRIAL_TAG
+from mfbo_ray.tracking.solver_tags import provenance_in
 from mfbo_ray.tracking.store import PARENT_TAG
 from mfbo_ray.tracking.table import count_of, read_table
 
@@ -70,6 +71,12 @@ def trials_of(store: str, run_id: str | None) -> dict[str, Any]:
     return {"header": header, "rows": rows}
 
 
+def provenance_of(store: str, run_id: str | None) -> dict[str, Any]:
+    client = MlflowClient(store)
+    parent = client.get_run(run_id) if run_id else _only_campaign(client)
+    return provenance_in(parent.data.tags, parent.data.params)
+
+
 def _child_runs(client: MlflowClient, parent: Run, least: int, lack: str) -> list[dict[str, Any]]:
     """The data of the child runs. Fewer than `least` are refused with the message `lack`."""
     query = f"tags.`{PARENT_TAG}` = '{parent.info.run_id}'"
@@ -117,9 +124,10 @@ def _readable(store: str, scratch: str) -> str:
 
 def main() -> None:
     config = json.load(sys.stdin)
+    read = provenance_of if config.get("what") == "provenance" else trials_of
     try:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-            print("\n" + json.dumps(trials_of(_readable(config["store"], scratch), config["run"])))
+            print("\n" + json.dumps(read(_readable(config["store"], scratch), config["run"])))
     except Exception as error:  # The store, its driver and the network each have errors of their own.
         sys.exit(" ".join(str(error).split()) or type(error).__name__)
 

@@ -18,6 +18,7 @@ from mfbo_ray.problem.trial import ENDED, GRADIENT, Trial
 from mfbo_ray.problem.trial_table import slopes_of, titled
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.redaction import redact
+from mfbo_ray.tracking.solver_tags import solver_tags
 
 CAMPAIGN_TAG, TRIAL_TAG, DIRECTORY_TAG = "mfbo.campaign", "trial.id", "directory"
 STATUSES = {"running": "RUNNING", "done": "FINISHED", "failed": "FAILED"}
@@ -165,7 +166,7 @@ def settings_entries(campaign: Campaign, logged: Mapping[str, str] | None = None
         if re.fullmatch(_EDITABLE, name) and texts.get(name) != first:
             tags[f"problem.{name}"] = texts.get(name, "removed")
     new = {name: text for name, text in texts.items() if name not in logged}
-    return Entries(new, _texts(tags | {DIRECTORY_TAG: str(campaign.directory)}))
+    return Entries(new, _texts(tags | {DIRECTORY_TAG: str(campaign.directory)}) | solver_tags(campaign))
 
 
 def _in_short(match: Match) -> str:
