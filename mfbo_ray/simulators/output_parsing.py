@@ -14,6 +14,7 @@ from mfbo_ray.problem.parsing import (
     parse_json,
     parse_number,
 )
+from mfbo_ray.problem.statuses import reader_for
 from mfbo_ray.problem.trial import BadAnswer
 from mfbo_ray.simulators.patterns import Pattern
 from mfbo_ray.simulators.process import STDOUT
@@ -35,7 +36,8 @@ def read_answer(
         if cheap:  # It need not give every output.
             present = {name: pattern for name, pattern in patterns.items() if pattern.matches(folder)}
             patterns = present if present or isinstance(written, dict) else patterns
-        found = {name: pattern.read(folder) for name, pattern in patterns.items()}
+        statuses = {name for name in patterns if reader_for(name) and name not in names}
+        found = {name: pattern.read(folder, words=name in statuses) for name, pattern in patterns.items()}
         return {**written, **found} if isinstance(written, dict) else found
     if (folder / RESULT).exists():
         return written

@@ -42,7 +42,7 @@ class CellReader:
         words = {name for name in self._choices if name not in variables or not variables[name].numeric}
         words |= {"fidelity", STATUS, ERROR, *columns.labels.values()}
         self._numeric = [position for name, position in self.positions.items() if name not in words]
-        self._numbers = Numbers([cells for _, cells in raw_table.rows], self._numeric)
+        self._numbers = Numbers([cells for _, cells in raw_table.rows], self._numeric, raw_table.decimals)
 
     def require(self, names: Sequence[str], advice: str = "") -> None:
         self._columns.require(names, self._raw_table.header, self.positions, self._columns.advice(advice))

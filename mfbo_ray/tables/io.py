@@ -14,8 +14,8 @@ from mfbo_ray.problem.parsing import decode, read_bytes
 from mfbo_ray.problem.result import Result
 from mfbo_ray.tables import text_formats
 from mfbo_ray.tables.cells import guard
-from mfbo_ray.tables.columns import Titles
 from mfbo_ray.tables.text_formats import RawTable
+from mfbo_ray.text_tables.titles import Titles
 
 JSON_LINES = (".jsonl", ".ndjson")
 _OTHER_KINDS = {

@@ -141,12 +141,23 @@ def test_a_function_may_return_what_scipy_gave_it(tmp_path):
         ("echo '%s' > result.json" % json.dumps({"error": "no mesh"}), {}),  # noqa: UP031
         ("echo '%s'" % json.dumps({"value": 0, "success": False}), {}),  # noqa: UP031
         ("echo v 0 c F", {"value": r"v (\S+)", "converged": r"c (\S+)"}),
+        ("echo v 0 s diverged", {"value": r"v (\S+)", "status": r"s (\S+)"}),
     ],
 )
 def test_a_program_that_says_that_it_failed_keeps_its_folder(tmp_path, script, outputs):
     (tmp_path / "solve.sh").write_text(script)
     outcome = attempted(tmp_path, Command(["sh", str(tmp_path / "solve.sh")], outputs=outputs))
     assert "says that it is no result" in outcome.error and (tmp_path / "trial").is_dir()
+
+
+def test_a_pattern_may_find_a_word_for_success(tmp_path):
+    command = Command(["echo", "v 2 s converged"], outputs={"value": r"v (\S+)", "status": r"s (\S+)"})
+    assert attempted(tmp_path, command).outputs == {"value": 2}
+
+
+def test_a_solver_may_echo_a_variable_named_state(tmp_path):
+    problem, echo = Problem({"state": Categorical(["solid", "gas"])}), lambda x, fidelity: x | {"value": 2}
+    assert attempted(tmp_path, echo, problem, {"state": "gas"}).outputs == {"value": 2}
 
 
 def test_a_user_s_own_names_stay_theirs():

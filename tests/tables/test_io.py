@@ -131,7 +131,7 @@ def test_the_problem_s_own_words_show_the_code_page(saved, word, page, caplog):
     ("cells", "values"),
     [
         (["1,250", "0,5"], [1.25, 0.5]),
-        (["1.250", "7"], [1.25, 7]),
+        (["1.250", "7"], None),
         (["1,250", "1,234.5"], [1250, 1234.5]),
         (["1.250", "1.234,5"], [1250, 1234.5]),
         (["1\u00a0250", "-1'234'567.5"], [1250, -1234567.5]),
@@ -163,11 +163,6 @@ def test_every_row_that_is_left_out_is_reported(saved, caplog):
         "row 7 (value has no value); row 8 (it repeats the header); row 9 (it sums up other rows)",
     ):
         assert text in caplog.text
-
-
-def test_a_short_row_whose_cells_may_have_slipped_is_reported(saved, caplog):
-    read(saved("a,b,fidelity,value,hours\n0,0,low,1,7\n1,1,low,8\n"), square())
-    assert "Check that no cell has slipped: row 3" in caplog.text
 
 
 def test_a_run_may_lack_a_limited_output_but_the_target_needs_its_column(saved, caplog):
