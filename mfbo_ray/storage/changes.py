@@ -17,10 +17,10 @@ from mfbo_ray.storage.solver.snapshot import Solver
 
 def changes_of(campaign: Campaign, solver: Solver | None = None) -> tuple[Change, ...]:
     """How the `solver`, or else the one last seen, differs from that with which results were made."""
-    return campaign.files.changes(solver.fingerprints if solver else None, _under_way(campaign))
+    return campaign.files.changes(solver.fingerprints if solver else None, under_way(campaign))
 
 
-def _under_way(campaign: Campaign) -> dict[int, str]:
+def under_way(campaign: Campaign) -> dict[int, str]:
     """The levels of unfinished trials that would go on from a batch job, a checkpoint or a saved result."""
     problem, levels = campaign.problem, {}
     has_jobs = any(campaign.directory.glob("jobs/*"))

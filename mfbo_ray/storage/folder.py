@@ -6,6 +6,7 @@ import json
 import logging
 import os
 import re
+import shlex
 import shutil
 import time
 import uuid
@@ -111,11 +112,19 @@ def claimed(
 
 def check_problem(campaign: Campaign, problem: Problem) -> list[str]:
     """Sentences on how the problem has been edited. An edit that makes old results wrong is refused."""
-    edits = Edits(campaign.problem_schema, problem, campaign.trials.values(), campaign.files.imported)
+    if json.loads(json.dumps(problem_schema(problem))) == campaign.problem_schema:
+        return []
+    schema, trials, used = campaign.problem_schema, campaign.trials.values(), campaign.files.used()
+    begun = changes.under_way(campaign)
+    edits = Edits(schema, problem, trials, [*used, *begun.values()])
     if edits.refused:
+        other = "Or start afresh with --dir NEW (in Python, another directory=)."
+        if begun and not Edits(schema, problem, trials, used).refused:
+            words = ["mfbo-ray", "discard", str(campaign.directory), *map(str, begun)]
+            other = f"Or give up the trials that have begun with the old one: {shlex.join(words)}"
         raise InputError(
             f"{campaign.directory} holds a campaign on a different problem: {'; '.join(edits.refused)}. Undo "
-            f"the change to resume it. Or start afresh with --dir NEW (in Python, another directory=)."
+            f"the change to resume it. {other}"
         )
     return edits.allowed
 

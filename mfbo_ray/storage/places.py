@@ -9,8 +9,8 @@ _SQLITE = "sqlite:///"
 
 
 def relocated(session: Event, directory: Path) -> Event:
-    """A session's line, with its source and its SQLite store as they are seen from `directory` today."""
-    source, settings = session["source"], session["settings"]
+    """A session's line, with its source, data and SQLite store as they are seen from `directory` today."""
+    source, settings, in_file = session["source"], session["settings"], session.get("file_settings")
     file = source_file(source)
     if "directory" in session:
         former = Path(session["directory"])
@@ -23,11 +23,14 @@ def relocated(session: Event, directory: Path) -> Event:
         beside = _beside(file, former, directory)
         if os.path.lexists(beside) or _holds_original(former, directory):
             source = str(beside) + source.removeprefix(str(file))
+            data = Path((in_file or {}).get("data", ""))
+            if data.is_relative_to(file.parent):
+                in_file = in_file | {"data": str(beside.parent / data.relative_to(file.parent))}
     if (settings.get("tracking_uri") or "").startswith(f"{_SQLITE}/"):
         beside = _beside(Path(settings["tracking_uri"].removeprefix(_SQLITE)), former, directory)
         if os.path.lexists(beside):
             settings = settings | {"tracking_uri": f"{_SQLITE}{beside}"}
-    return session | {"source": source, "settings": settings}
+    return session | {"source": source, "settings": settings, "file_settings": in_file}
 
 
 def source_file(source: str | None) -> Path | None:

@@ -4,7 +4,7 @@ import difflib
 import json
 import re
 import sys
-from collections.abc import Collection, Container, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -24,11 +24,11 @@ class Edits:
     """The comparison of a problem with the one that a campaign's `trials` were run on.
 
     `allowed` says in words what has changed, and `refused` which changes would make old results wrong.
-    The `imported` trials are data that the same solver made in another campaign.
+    The levels in `used` count as having results, beside those of the trials that ran and are done.
     """
 
     def __init__(
-        self, old: ProblemSchema, problem: Problem, trials: Collection[Trial], imported: Container[int] = ()
+        self, old: ProblemSchema, problem: Problem, trials: Collection[Trial], used: Iterable[str] = ()
     ) -> None:
         self._old, self._new, self._problem = old, json.loads(json.dumps(problem_schema(problem))), problem
         self._trials = trials
@@ -39,8 +39,7 @@ class Edits:
         self._variables()
         self._limits()
         self._fidelities()
-        done = (trial for trial in trials if trial.status == "done")
-        ran = {family(trial.fidelity) for trial in done if trial.origin != ADDED or trial.id in imported}
+        ran = {family(t.fidelity) for t in trials if t.status == "done" and t.origin != ADDED}.union(used)
         judged = ["variables", "constraints"]
         rest = self._new | {key: old[key] for key in judged} | {"commands": self._commands()}
         self.refused += differences(old, rest, ran, levels=bool(old.get("knobs") or self._new["knobs"]))

@@ -12,8 +12,9 @@ from support import assert_mirrored, events
 
 from mfbo_ray import InputError, load, load_problem, optimize
 from mfbo_ray.cli import run
-from mfbo_ray.runtime import finished
+from mfbo_ray.runtime import finished, offline_ask_tell
 from mfbo_ray.runtime.ray_backend import session
+from mfbo_ray.storage.settings import Settings
 from mfbo_ray.tracking import launcher
 
 FILE = """budget = 2
@@ -61,7 +62,7 @@ def done(file, command, mirror):
 
 def test_a_finished_campaign_says_how_to_go_on_without_torch_or_ray(done, file):
     (done / "mlflow.db").touch()
-    (done / ".synced").write_text(json.dumps([None, (done / "journal.jsonl").stat().st_size]))
+    (done / ".synced").write_text(json.dumps([None, str(done), (done / "journal.jsonl").stat().st_size]))
     before = events(done)
     script = f"""
 import sys, mfbo_ray, mfbo_ray.cli
@@ -152,6 +153,84 @@ def test_accept_changes_left_in_the_file_settles_one_change(done, file, command)
     with pytest.raises(InputError, match=r"deck\.in"):
         command("run", file, "--dir", done)
     assert "deck.in" not in command("run", file, "--dir", done, "--accept-changes").out
+
+
+@pytest.mark.parametrize("given", ["folder", "result", pytest.param("run", marks=pytest.mark.slow)])
+def test_data_of_another_solver_or_other_params_is_refused_until_accepted(done, file, command, given):
+    if given == "run":
+        command("sync", done)
+    data = {"folder": done, "result": load(done), "run": done / "mlflow.db"}[given]
+
+    def ask(name, **settings):
+        problem = load_problem(file)
+        offline_ask_tell.ask(file.parent / name, problem, Settings(budget=9, **settings), 1, data)
+        return load(name)
+
+    edit(file, "cost = 1", "cost = 1\nparams = { load = 900 }")
+    with pytest.raises(InputError, match=r"the params of 'only' were .* 900.*--accept-changes"):
+        ask("new")
+    file.write_text(FILE.replace('"cat"', '"tac"'))
+    with pytest.raises(InputError, match="another command"):
+        ask("new")
+    file.write_text(FILE)
+    assert ask("same").best.value == load(done).best.value
+    (file.parent / "deck.in").write_text("1{a}")
+    with pytest.raises(InputError, match=r"differs in deck\.in"):
+        ask("new")
+    assert not (file.parent / "new").exists()
+    assert ask("new", accept_changes=True).best.value == ask("new").best.value == load(done).best.value
+    with pytest.raises(InputError, match=r"(?s)deck\.in.*trials 0-1"):  # They are results there too.
+        ask("same")
+
+
+def test_the_refusal_of_other_params_does_not_advise_their_data(done, file, command):
+    edit(file, "cost = 1", "cost = 1\nparams = { load = 900 }")
+    with pytest.raises(InputError, match="params") as refusal:
+        command("resume", done)
+    assert "data" not in str(refusal.value).replace(str(done), "")
+
+
+def test_data_fidelity_without_data_is_refused(file, command):
+    with pytest.raises(InputError, match="no data"):
+        command("run", file, "--data-fidelity", "only")
+
+
+def test_a_folder_that_ray_would_delete_is_refused(file, command):
+    home = file.parent / "runtime_resources/working_dir_files/_ray_pkg_1/run"
+    with pytest.raises(InputError, match="Ray deletes"):
+        command("ask", file, "--dir", home)
+    assert not home.exists()
+
+
+SOLVER = """cd {0}
+echo $1 >> started
+test $(wc -l < started) -ne 3 || sed -i 's/^echo 1$/echo 1000/' {1}
+sleep 0.3
+echo 1
+"""
+
+
+@pytest.mark.parametrize("copied", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_an_edit_in_mid_session_stops_it_and_none_of_its_results_is_mixed_in(
+    file, command, mirror, shared_ray, caplog, copied
+):
+    solver = file.parent / "solve.sh"
+    solver.write_text(original := SOLVER.format(file.parent, solver))
+    words = (
+        '["sh", "solve.sh", "{a}"]\nfiles = ["solve.sh"]' if copied else '["sh", "{here}/solve.sh", "{a}"]'
+    )
+    file.write_text(FILE.replace('["cat", "deck"]', words))
+    (file.parent / "started").touch()
+    result = optimize(load_problem(file), 9, workers=1, directory="run", progress=False)
+    assert result.stop_reason == "changed" and "while it ran: solve.sh" in caplog.text
+    assert [trial.value for trial in result.trials if trial.status == "done"] == [1, 1]
+    assert result.spent == 2 and "failed" not in {trial.status for trial in result.trials}
+    with pytest.raises(InputError, match=r"solve\.sh"):
+        command("resume", "run")
+    solver.write_text(original)
+    (file.parent / "started").write_text("\n" * 9)
+    command("resume", "run", "--budget", 4)
+    assert [trial.value for trial in load("run").trials if trial.status == "done"] == [1] * 4
 
 
 @pytest.mark.parametrize("setting", ["cost = 1", "low = 0", "log = false", "noisy = false", "workers = 2"])

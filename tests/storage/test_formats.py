@@ -39,7 +39,9 @@ def test_a_campaign_of_format_2_opens_whole_and_goes_on(tmp_path):
             False,
         )
         assert [(change.files, change.trials) for change in result.changes] == [(("deck.in",), (0, 1))]
+        with pytest.raises(InputError, match=r"deck\.in"):
         folder.begin(directory, result.problem, Settings(budget=9), [])
+    folder.begin(directory, result.problem, Settings(budget=9, accept_changes=True), [])
 
 
 def test_format_1_is_only_appended_to_in_format_2(old):

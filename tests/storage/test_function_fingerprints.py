@@ -29,6 +29,7 @@ HERE = Path(__file__).parent if "__file__" in globals() else Path.cwd()
 MESH, SHARED = HERE / "fine.msh", HERE.parent / "shared"
 BEGAN = time.time()
 SCRATCH = os.path.join(tempfile.gettempdir(), str(os.getpid()))
+WORK = {"folder": tempfile.gettempdir() + f"/job{random.random()}", "cells": 21}
 LOAD, BUDGET, API_TOKEN = 100, 30, "hunter2"
 CONFIG = {"gravity": 9.81, "budget": 31, "calls": 0}
 args = argparse.Namespace(angle=5, workers=4)
@@ -100,6 +101,7 @@ first, second = (lambda a: a + 14), (lambda a: a + 15)
 smooth = np.vectorize(lambda a: a * 16)
 
 def unused():
+    LOAD = time.time()
     return 17
 
 def simulate(x, fidelity, factor, offset=0.0, history=[]):
@@ -115,7 +117,7 @@ def simulate(x, fidelity, factor, offset=0.0, history=[]):
     SETTINGS.update(x)
     parts = [LOAD, CONFIG["gravity"], CONFIG.get("wind", 0), tilt(args), TABLE.sum(), len(ALLOYS), FLOW.value]
     parts += [Material().modulus, BEAMS[fidelity].solve(a), STUDY(a), helper(a), tick(), second(a), smooth(a)]
-    parts += [wave(a), physics.lift(a), drag(a), late.VALUE, POST(a) if POST else 0]
+    parts += [wave(a), physics.lift(a), drag(a), late.VALUE, POST(a) if POST else 0, len(WORK)]
     return factor * sum(parts) + offset
 
 evaluate = functools.partial(simulate, factor=7)
@@ -131,6 +133,7 @@ MODULES = {
 CHANGES = [
     ("= 100", "= 900"),
     ("9.81", "1.62"),
+    ('"cells": 21', '"cells": 42'),
     ('"calls": 0}', '"calls": 0, "wind": 3}'),
     ("angle=5", "angle=6"),
     ("1, 11", "2, 11"),

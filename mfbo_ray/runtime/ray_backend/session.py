@@ -85,8 +85,6 @@ class Session:
         self._watch = Watch(solver)
         public = replace(settings, tracking_uri=None)
         definition = replace(problem, evaluate=None), strategy, public, self._watch
-        if "WatchedPool" not in vars(import_module(Coordinator.__module__)):
-            definition = definition[:3]  # type: ignore[assignment]
         self._definition = pickled(definition, "known, or the strategy,")
 
     def run(self, directory: Path, earlier: Campaign | None = None) -> Result:

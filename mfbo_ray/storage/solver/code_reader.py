@@ -55,9 +55,9 @@ class CodeReader:
             is_nonlocal = step.opname == "STORE_DEREF" and step.argval in self._code.co_freevars
             if (step.opname == "STORE_GLOBAL" or is_nonlocal) and step.argval in self._scope:
                 self._write(self._scope[step.argval])
-        if "__class__" in self._scope:  # It calls super(), whose methods may use all of the object.
-            for known in self._scope.values():
-                self._findings.use(known)
+        if "__class__" in self._scope and self._code.co_argcount:
+            # It calls super(), whose methods may use all of the object.
+            self._findings.use(self._scope.get(self._code.co_varnames[0], self._scope["__class__"]))
         if definition is None:
             self._read_bytecode()
         else:

@@ -19,7 +19,7 @@ Definition = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
 #: In an assignment, what gives each process or batch job a value of its own.
 _OF_THE_PROCESS = re.compile(
     r"(time|time_ns|perf_counter|monotonic|now|today|strftime|getpid|gethostname|uuid[14]|cpu_count|"
-    r"mkdtemp|mkstemp|gettempdir|TemporaryDirectory|NamedTemporaryFile)\(|TMPDIR|(SLURM|PBS|LSB)_\w+"
+    r"mkdtemp|mkstemp|gettempdir|TemporaryDirectory|NamedTemporaryFile)\(|TMPDIR|(SLURM|PBS|LSB)_(?!ARRAY|JOBINDEX)\w+"
 )
 
 
@@ -92,18 +92,18 @@ class Source:
         return None
 
     def _first_value(self, name: str) -> str | None:
-        """The hash of the expressions that the top level assigns to a name, if there are any."""
-        values = [value for target, value, is_top in self._assignments if is_top and target == name]
+        """The hash of the expressions that are assigned to a global variable, if there are any."""
+        values = [value for scope, target, value in self._assignments if (scope, target) == ("", name)]
         return code_hash(values) if values else None
 
     @functools.cached_property
-    def of_the_process(self) -> set[str]:
-        """The names whose values come from the clock, a scratch folder or the batch job."""
-        names = {name for name, value, _ in self._assignments if _is_of_the_process(value)}
-        for name, value, is_top in self._assignments:
-            if is_top and names_in(value) & names:
-                names.add(name)
-        return names
+    def of_the_process(self) -> set[tuple[str, str]]:
+        """The variables that come from the clock, a scratch folder or the batch job, with their scopes."""
+        found: set[tuple[str, str]] = set()
+        for scope, name, value in self._assignments:
+            if _is_of_the_process(value) or any((scope, other) in found for other in names_in(value)):
+                found.add((scope, name))
+        return found
 
     @functools.cached_property
     def _compiled(self) -> set[CodeType]:
@@ -124,16 +124,20 @@ class Source:
         return found
 
     @functools.cached_property
-    def _assignments(self) -> list[tuple[str, ast.expr, bool]]:
-        """Each name that is assigned, with its value, and whether that is at the top level."""
-        found, top = [], set(self._tree.body)
-        for node in ast.walk(self._tree):
-            match node:
-                case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(
-                    ast.Name(name), _, ast.expr() as value
-                ):
-                    found.append((name, value, node in top))
-                case ast.Assign([ast.Tuple(names)], ast.Tuple(values)):
-                    pairs = zip(names, values, strict=False)
-                    found += [(n.id, value, node in top) for n, value in pairs if isinstance(n, ast.Name)]
-        return found
+    def _assignments(self) -> list[tuple[str, str, ast.expr]]:
+        return list(_assignments_in(self._tree, ""))
+
+
+def _assignments_in(parent: ast.AST, scope: str) -> Iterator[tuple[str, str, ast.expr]]:
+    """For each assignment: the function or class in which it lies, if any, the variable, and its value."""
+    for node in ast.iter_child_nodes(parent):
+        match node:
+            case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(ast.Name(name), _, ast.expr() as value):
+                yield scope, name, value
+            case ast.Assign([ast.Tuple(names)], ast.Tuple(values)):
+                pairs = zip(names, values, strict=False)
+                yield from ((scope, n.id, value) for n, value in pairs if isinstance(n, ast.Name))
+            case ast.FunctionDef(name) | ast.ClassDef(name):
+                yield from _assignments_in(node, name)
+            case ast.stmt() | ast.ExceptHandler():
+                yield from _assignments_in(node, scope)

@@ -227,7 +227,7 @@ class FunctionParts:
             if "<" not in base.__qualname__:
                 self.note_import(base.__module__, base.__qualname__.partition(".")[0])
             for name, member in vars(base).items():
-                if is_own(member) if isinstance(member, FunctionType) else not _is_bookkeeping(name):
+                if not _is_bookkeeping(name, member):
                     self._runs = name in self.named or (has_caller and name not in _CONSTRUCTORS)
                     known = objects.member(owner, name, member)
                     self.use(known)
@@ -240,6 +240,8 @@ class FunctionParts:
         self.use(Known(f"the class {kind.__name__}", [sorted(names), list(defaults), defaults]))
 
 
-def _is_bookkeeping(name: str) -> bool:
-    """Whether Python puts this member in a class, as each version does in its own way."""
+def _is_bookkeeping(name: str, member: Any) -> bool:
+    """Whether Python has put this member in a class, as each version does in its own way."""
+    if isinstance(member, FunctionType):
+        return not is_own(member) or name.startswith("__annotate")
     return name.startswith("_") and (name.endswith("_") or name.startswith(("_abc_", "_is_", "_field")))

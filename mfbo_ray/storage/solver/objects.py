@@ -8,6 +8,7 @@ import inspect
 import sys
 from collections import deque
 from collections.abc import Hashable
+from pathlib import PurePath
 from types import FunctionType, MemberDescriptorType, MethodType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -153,7 +154,10 @@ def variables(function: FunctionType, source: Source) -> dict[str, Known]:
         if name in namespace and not name.startswith("__")
     }
     found |= closure(function)
-    found = {name: known for name, known in found.items() if name not in source.of_the_process}
+    for scope, name in source.of_the_process:
+        is_this = scope in code.co_qualname.split(".") if name in code.co_freevars else not scope
+        if is_this and name in found and isinstance(found[name].value, str | int | float | PurePath):
+            del found[name]
     positional = reversed(code.co_varnames[: code.co_argcount])
     defaults = dict(zip(positional, reversed(function.__defaults__ or ()), strict=False))
     for name, value in (defaults | (function.__kwdefaults__ or {})).items():

@@ -6,6 +6,7 @@ import enum
 import hashlib
 import os
 import re
+import tempfile
 from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path, PurePath
@@ -63,8 +64,16 @@ class Spelling:
             text = re.sub(rf"{re.escape(str(self.home))}(?![\w.-])", "{here}", text)
         if not text.startswith("/") or "\0" in text:
             return text
+        if self._is_scratch(Path(text)):
+            return "scratch"
         self.outside.append(text)
         return "" if self.home.is_relative_to(text) else Path(text).name
+
+    def _is_scratch(self, path: Path) -> bool:
+        """Whether it lies apart from home among the temporary files, whose folders each job names anew."""
+        temporary = Path(tempfile.gettempdir())
+        top = Path(*path.parts[: len(temporary.parts) + 1])
+        return path == temporary or (path.is_relative_to(temporary) and not self.home.is_relative_to(top))
 
 
 def _array(array: np.ndarray) -> str:
