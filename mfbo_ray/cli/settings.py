@@ -67,9 +67,7 @@ def last_settings(campaign: Campaign, arguments: dict[str, Any]) -> dict[str, An
     return known | {"tracking_uri": uri if same else None, "file_settings": campaign.file_settings}
 
 
-def continued(
-    campaign: Campaign, arguments: dict[str, Any], flags: dict[str, Any], *_: Any
-) -> dict[str, Any]:
+def continued(campaign: Campaign, arguments: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `resume` or `ask` on a folder: the last session's, then edits, then the flags.
 
     The edits are what has changed in the campaign file's `arguments` since that session.

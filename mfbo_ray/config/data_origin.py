@@ -57,7 +57,7 @@ def _origin_of(data: Any, store: str | None) -> Provenance | None:
             return provenance(problem_schema(data.problem), {level: [now.get(level, {})] for level in levels})
         data = data.directory
     if run := reader.find(data, store):
-        return reader.provenance(run) if hasattr(reader, "provenance") else None
+        return reader.provenance(run)
     if isinstance(data, str | os.PathLike):
         path = expanded(data)
         if path.is_dir() or path.name == JOURNAL:

@@ -7,7 +7,7 @@ import zlib
 import pytest
 from support import ROOT, events
 
-from mfbo_ray import CampaignError, load
+from mfbo_ray import CampaignError, InputError, load
 from mfbo_ray.cli.settings import last_settings, settings_of
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
@@ -39,9 +39,10 @@ def test_a_campaign_of_format_2_opens_whole_and_goes_on(tmp_path):
             False,
         )
         assert [(change.files, change.trials) for change in result.changes] == [(("deck.in",), (0, 1))]
-        with pytest.raises(InputError, match=r"deck\.in"):
-        folder.begin(directory, result.problem, Settings(budget=9), [])
+        with pytest.raises(InputError, match=r"deck\.in"):  # That change is yet to be decided on.
+            folder.begin(directory, result.problem, Settings(budget=9), [])
     folder.begin(directory, result.problem, Settings(budget=9, accept_changes=True), [])
+    assert load(directory).trials == result.trials and not load(directory).changes
 
 
 def test_format_1_is_only_appended_to_in_format_2(old):
