@@ -18,6 +18,7 @@ from mfbo_ray.storage.journal import JOURNAL, Event, JournalReader, JournalWrite
 from mfbo_ray.storage.places import relocated
 from mfbo_ray.storage.problem_edits import migrated
 from mfbo_ray.storage.problem_schema import AS_BEFORE, ProblemSchema, from_known_fields, problem_from
+from mfbo_ray.storage.redaction import scrub
 from mfbo_ray.storage.tally import Tally
 from mfbo_ray.storage.trial_index import TRIAL_FIELDS, TrialIndex, put, trial_from
 
@@ -28,6 +29,8 @@ Rated = TypeVar("Rated", Estimate, Prediction)
 def trial_event(trial: Trial, revised: bool = False) -> Event:
     """The line of a trial's state. A `revised` one, which is corrected or discarded, may follow its end."""
     state = {name: getattr(trial, name) for name in TRIAL_FIELDS}
+    if trial.error:  # A trial that uses MLflow itself may quote the store's password.
+        state["error"] = scrub(trial.error)
     state |= {"revised": True, "requires": ["steering"]} if revised else {}
     return event("trial", **{name: value for name, value in state.items() if value not in (None, {})})
 
