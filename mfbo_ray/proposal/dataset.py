@@ -201,7 +201,7 @@ class Dataset:
         """The usable rows from `start` on that have a match's curve, and `Match.residuals` for each."""
         match = self.problem.matches[name]
         rows = start + np.flatnonzero(self.given[start:, self.problem.outputs.index(name)])
-        residuals = [match.residuals(self.trials[row].outputs[name]) for row in rows]
+        residuals = [match.residuals(self.trials[row].outputs[name], stored=True) for row in rows]
         return rows, np.reshape(residuals, (len(rows), len(match.values)))
 
     def domain(self, output: int, part: Observations | None = None) -> Domain:
