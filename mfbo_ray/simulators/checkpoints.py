@@ -45,7 +45,7 @@ class EarlierOutput:
         for name in {*LOGS, *(pattern.file for pattern in patterns.values() if pattern.column)}:
             if is_own_file(folder, name):
                 _drop_unfinished_line(folder / name)
-        counts = {name: _count(pattern, folder) for name, pattern in patterns.items()}
+        counts = {name: pattern.count(folder) for name, pattern in patterns.items()}
         self._counts = {name: count for name, count in counts.items() if count}
         self._ends = {name: _end(folder / patterns[name].file) for name in self._counts}
         self._restarts: dict[str, list[Any]] = {}
@@ -84,7 +84,7 @@ class EarlierOutput:
 
     def _added(self, name: str) -> int:
         """How many values this attempt has certainly written."""
-        count = _count(self._patterns[name], self._folder)
+        count = self._patterns[name].count(self._folder)
         return count - self._counts[name] if name in self._counts and self._is_appended(name) else count
 
     def _is_appended(self, name: str) -> bool:
@@ -126,10 +126,6 @@ class EarlierOutput:
         (self._folder / copy).write_text("".join(" ".join(map(repr, row)) + "\n" for row in rows))
         column = [1, 2] if len(rows[0]) == 2 else 1
         return Pattern(file=copy, column=column, reduce=pattern.reduce, last=pattern.last)
-
-
-def _count(pattern: Pattern, folder: Path) -> int:
-    return len(replace(pattern, reduce="all", last=None).read(folder)) if pattern.matches(folder) else 0
 
 
 def _end(path: Path, size: int | None = None) -> tuple[int, bytes]:

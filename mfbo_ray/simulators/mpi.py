@@ -1,6 +1,8 @@
 """MPI's launchers: keeping their ranks on the trial's node, and seeing that a rank was killed."""
 
 import re
+import secrets
+import tempfile
 from collections.abc import Mapping, Sequence
 
 #: Ray has placed the trial, so a launcher must take this node's cores and not a scheduler's allocation, and
@@ -40,7 +42,9 @@ def has_launcher(args: Sequence[str]) -> bool:
 def on_this_node(environment: Mapping[str, str]) -> dict[str, str]:
     """The environment, with what keeps ranks on this node. The user's own choices stay."""
     chosen = {name: value for name, value in environment.items() if _FROM_SLURM.get(name) != value}
-    return _ON_THIS_NODE | chosen
+    # Two launchers of Open MPI 4 that start or end together fail over the folder that they would share.
+    home = chosen.get("OMPI_MCA_orte_tmpdir_base") or tempfile.gettempdir()
+    return _ON_THIS_NODE | {"OMPI_MCA_orte_top_session_dir": f"{home}/ompi.{secrets.token_hex(6)}"} | chosen
 
 
 def rank_kill(args: Sequence[str], code: int, log: str) -> int | None:

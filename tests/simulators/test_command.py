@@ -9,7 +9,7 @@ import pytest
 from support import alive, square, until
 
 from mfbo_ray import Command, InputError
-from mfbo_ray.simulators import patterns
+from mfbo_ray.simulators import patterns, regexes
 from mfbo_ray.simulators.attempt import attempt
 from mfbo_ray.simulators.base import Run
 from mfbo_ray.simulators.placeholders import fill
@@ -143,7 +143,7 @@ def test_outputs_by_pattern_take_the_last_match_and_its_whole_number(run, regex)
 @pytest.mark.parametrize("padding", range(0, 40, 3))
 def test_a_match_is_found_wherever_the_chunks_of_a_log_end(tmp_path, monkeypatch, padding):
     monkeypatch.setattr(patterns, "_CHUNK", 32)
-    monkeypatch.setattr(patterns, "_OVERLAP", 24)
+    monkeypatch.setattr(regexes, "_OVERLAP", 24)
     (tmp_path / "stdout.log").write_text("CD\n1.0\n" + ".\n" * padding + "CD\n12.5\n" + "xCD\n7\n" * 9)
     assert patterns.Pattern(r"^CD\s+(\S+)").read(tmp_path) == 12.5
 

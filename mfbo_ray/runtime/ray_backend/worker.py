@@ -100,14 +100,21 @@ class _Setup:
 _setups: dict[str, _Setup] = {}
 
 
+def _make_scratch(job: Job) -> None:
+    """Its name can be foreseen, so another user may have made it first."""
+    job.scratch.mkdir(mode=0o700, exist_ok=True)
+    if job.scratch.lstat().st_uid != os.getuid():
+        raise OSError(f"{job.scratch} belongs to another user")
+
+
 def set_up(job: Job, packed: list["ray.ObjectRef[bytes]"]) -> _Setup | None:
     same_disk, moved = job.marker.exists(), {}
     if not job.file_bundle.are_here(same_disk):
+        _make_scratch(job)
         home = job.scratch / "files"
         if not home.is_dir():
             if not packed:
                 return None
-            job.scratch.mkdir(mode=0o700, exist_ok=True)
             unpack(ray.get(packed[0]), home)
         moved = job.file_bundle.moved_to(home)
     job.file_bundle.join_path(moved)
@@ -180,7 +187,7 @@ def _attempt_apart(
 ) -> Reply:
     """Run one attempt on a node that does not see the campaign's folder."""
     folder, copy = run.folder, job.scratch / "starts" / run.folder.name
-    job.scratch.mkdir(mode=0o700, exist_ok=True)
+    _make_scratch(job)
     if inputs.checkpoint and not folder.is_dir():
         fetch(inputs.node, inputs.checkpoint, folder)
     if inputs.start:
