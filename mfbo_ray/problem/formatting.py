@@ -232,6 +232,8 @@ def _estimate(result: Result) -> list[str]:
     lines += [f"Estimate for {problem.objective}, {_figure(estimate)}", *_design(problem, estimate.x)]
     for name, figure in estimate.constraints.items():
         lines.append(f"  {name} (must be {bounds(problem.constraints[name])}), {_figure(figure)}")
+    if estimate.solved:
+        lines.append(f"  The solver gives a result, {_figure(estimate.solved)}")
     return [*lines, "These are the model's estimates over the uncertain inputs, not results of a run."]
 
 

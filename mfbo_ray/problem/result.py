@@ -63,6 +63,8 @@ class Estimate:
             `x` comes nearest.
         gain: By how much the model expects the most promising further target run to improve on the best, in
             the objective's units. It is None, the default, if that is not known.
+        solved: Under uncertainty, the `Figure` of the probability that the solver gives a result at `x`. It
+            is None, the default, unless the solver has been found to fail in some region.
     """
 
     x: Design
@@ -73,6 +75,7 @@ class Estimate:
     constraints: dict[str, Figure] = field(default_factory=dict)
     feasible: bool = True
     gain: float | None = field(default=None, kw_only=True)
+    solved: Figure | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,8 @@ def _with_figures(kind: type[Rated], table: dict[str, Any]) -> Rated:
         for key in ("objectives", "constraints")
         if key in table
     }
-    return from_known_fields(kind, table | figures)
+    solved = {"solved": from_known_fields(Figure, table["solved"])} if table.get("solved") else {}
+    return from_known_fields(kind, table | figures | solved)
 
 
 class Campaign:
