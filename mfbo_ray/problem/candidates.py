@@ -83,7 +83,7 @@ class Candidates:
         words = [choice for choice in choices if isinstance(choice, str)]
         first: dict[str, str] = {}
         for word in words:
-            if (other := first.setdefault(squeezed(word), word)) != word:
+            if (other := first.setdefault(squeezed(word.removesuffix(".")), word)) != word:
                 raise InputError(
                     f"column {name!r} holds {other!r} in row {self.number(cells.index(other))} and "
                     f"{word!r} in row {self.number(cells.index(word))}. Spell them alike, or if they differ, "

@@ -5,12 +5,13 @@ import re
 from collections.abc import Iterable, Iterator
 
 from mfbo_ray.problem.parsing import NOT_FINITE, NUMBER
+from mfbo_ray.text_tables.lines import COLOUR
 from mfbo_ray.text_tables.logs import Doubt, Found
 
 _OVERLAP = 2**16  # A match may span lines, up to this many characters.
 _FAULT = re.compile(rf"(?<![A-Za-z]){NOT_FINITE}(?![A-Za-z])|(?<!\*)\*{{2,30}}(?!\*)")
 # Where a line may not read as the others do. They are apart, as a search for a fixed start is much faster.
-_SIGNS = [re.compile(sign) for sign in ("nan", "inf(?!o)", r"\*\*", r"\.#", r"=-")]
+_SIGNS = [re.compile(sign) for sign in ("nan", "inf(?!o)", r"\*\*", r"\.#", "=-", "\x1b")]
 _BANNER = re.compile(r"\s*\*\D*|\s*\*+ *[A-Za-z].*")
 _NUMBER = re.compile(NUMBER)
 _NUMBERS_START = re.compile(r"(?:(?<![\w+-])[+-])?[\d.]*(?:(?<=[\d.])[eEdD][+-]?\d*)?$")
@@ -100,8 +101,8 @@ class Regex:
         return missed
 
     def _matches_mended(self, line: str) -> bool:
-        """Whether the line would match with numbers for its faults, and a space for a sign to stand in."""
-        spaced = line.replace("=-", "= -")
+        """Whether the line would match with numbers for its faults, no colours, or a space before a sign."""
+        spaced = COLOUR.sub("", line).replace("=-", "= -")
         if spaced != line and self._wider.search(spaced):
             return True
         parts = _FAULT.split(line)

@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +17,7 @@ from mfbo_ray.tables.cells import Choices, Numbers, is_blank, is_number, loose_n
 from mfbo_ray.tables.io import read_file
 from mfbo_ray.tables.text_formats import RawTable
 from mfbo_ray.text_tables.lines import is_value
-from mfbo_ray.text_tables.titles import Titles
+from mfbo_ray.text_tables.titles import Titles, without_unit
 
 _WHOLE, _CODE = re.compile(r"\s*[+-]?\d+\s*"), re.compile(r"\s*0\d")
 _TOTALS = re.compile(r"\s*((grand |sub)?totals?|sum|mean|average)\s*:?\s*", re.IGNORECASE)
@@ -51,7 +52,7 @@ def read_candidates(path: Path, names: Collection[str], variables: Mapping[str, 
             values = _numbers(table, numbers, position)
             columns[name] = [int(value) if whole and value is not None else value for value in values]
         elif name:
-            columns[name] = [cell.strip() or None if isinstance(cell, str) else cell for cell in cells]
+            columns[name] = _texts(cells)
     columns.pop("", None)  # As the index that pandas writes.
     return replace(Candidates.of(columns), row_numbers=[number for number, _ in table.rows])
 
@@ -63,20 +64,17 @@ def _data_rows(table: RawTable, numeric: Collection[int], variables: Collection[
     """
     rows = [row for row in table.rows if row[1] != table.header or not any(table.header)]
     numeric = [position for position in numeric if any(is_number(cells[position]) for _, cells in rows)]
-    while numeric and rows and _are_units([rows[0][1][position] for position in numeric], rows[0][1]):
+    while numeric and rows and _are_units(rows[0][1], numeric, variables):
         del rows[0]
     while rows and _are_totals(rows[-1][1], numeric, variables):
         del rows[-1]
     return replace(table, rows=rows)
 
 
-def _are_units(in_place_of_numbers: list[Any], cells: Sequence[Any]) -> bool:
-    words = [cell for cell in in_place_of_numbers if not is_blank(cell)]
-    return (
-        bool(words)
-        and not any(is_value(str(cell).strip()) for cell in words)
-        and not any(map(is_number, cells))
-    )
+def _are_units(cells: Sequence[Any], numeric: Collection[int], variables: Collection[int]) -> bool:
+    """Whether a row has no number, and no choice either."""
+    has_choice = any(not is_blank(without_unit(str(cells[p] or ""))) for p in variables if p not in numeric)
+    return not has_choice and not any(is_value(str(cells[position]).strip()) for position in numeric)
 
 
 def _are_totals(cells: Sequence[Any], numeric: Collection[int], variables: Collection[int]) -> bool:
@@ -86,6 +84,16 @@ def _are_totals(cells: Sequence[Any], numeric: Collection[int], variables: Colle
             if not may_be_choice or any(is_blank(cells[other]) for other in numeric):
                 return True
     return False
+
+
+def _texts(cells: list[Any]) -> list[Any]:
+    """The cells without spaces around them. An accent may be stored in two ways, of which the first holds."""
+    first: dict[str, str] = {}
+    texts = {
+        cell: first.setdefault(unicodedata.normalize("NFC", cell.strip()), cell.strip()) or None
+        for cell in dict.fromkeys(cell for cell in cells if isinstance(cell, str))
+    }
+    return [texts[cell] if isinstance(cell, str) else cell for cell in cells]
 
 
 def _are_numbers(cells: list[Any]) -> bool:
@@ -162,7 +170,10 @@ def _curve_positions(table: RawTable, output: str, titles: Mapping[str, str]) ->
         if key not in positions and named and (key == "column" or len(left) > 1 or "column" in positions):
             positions[key] = left.pop(min(named.values()))
     if "column" not in positions:
-        is_clear = 1 <= len(left) <= 2 - ("at" in positions)
+        unused = [title for p, title in enumerate(header) if p not in left and p not in positions.values()]
+        is_clear = 1 <= len(left) <= 2 - ("at" in positions) and not Titles([output], optional=True).count(
+            unused
+        )
         if not is_clear or _may_be_abscissae(header[left[-1]], [columns[p] for p in left]):
             raise InputError(
                 f"it is unclear which of the columns {header} holds the values. Name it with column, "
@@ -190,4 +201,4 @@ def _may_be_abscissae(title: str, columns: Sequence[Sequence[Any]]) -> bool:
     first, last = numbers[0], numbers[-1]
     rises = all(earlier < later for earlier, later in itertools.pairwise(last))
     in_order = first in (sorted(first), sorted(first, reverse=True))
-    return len(columns) > 1 and (Titles(_TIMES, optional=True).count([title]) > 0 or (rises and not in_order))
+    return Titles(_TIMES, optional=True).count([title]) > 0 or (rises and not in_order)

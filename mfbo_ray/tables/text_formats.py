@@ -196,7 +196,7 @@ def _spaced(lines: list[str], start: int, columns: Titles) -> Iterator[Row]:
     header = Header(lines[0], columns, SPACE)
     width, full = len(header.best), False
     for number, text in enumerate(lines[1:], start=start + 2):
-        if full and (cells := plain_numbers(text, SPACE)) and len(cells) == width:
+        if full and (cells := plain_numbers(text)) and len(cells) == width:
             yield number, cells
             continue
         row = Line(text, SPACE)
@@ -225,7 +225,7 @@ def _checked(rows: Any, start: int, header: list[str], delimiter: str, columns: 
     spare, short, numeric = not columns.count(header[-1:]), None, False
     for cells in rows:
         number, spans, last = start + last + 1, rows.line_num - last > 1, rows.line_num
-        if len(cells) != width and cells and cells[0].startswith("# "):
+        if len(cells) != width and cells and cells[0].startswith(("# ", "```")):
             continue
         # Half a number may slip into a last column that nothing reads, and leave only an empty cell over.
         if spare and delimiter == "," and len(cells) > width and cells[width - 1].strip().isdigit():

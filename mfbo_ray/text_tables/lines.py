@@ -11,6 +11,8 @@ from mfbo_ray.problem.parsing import NOT_FINITE, NUMBER
 DELIMITERS = ",;\t|"
 #: The delimiter of cells that any amount of white space parts.
 SPACE = " "
+#: What gives text a colour in a terminal.
+COLOUR = re.compile(r"\x1b\[[\d;]*[mK]")
 _COMMENT = re.compile(r"\s*(?:[#%!]+|//)")
 # Fortran's fields of fixed width leave no space before a sign, or before the asterisks of an overflow.
 # The brackets around a vector belong to no cell.
@@ -24,9 +26,8 @@ _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+(?:[eEdD][+-]?\d+)?")
 _SEVERAL_NUMBERS = re.compile(
     r"(?<![^\s|(])[+-]?[\d.][-+\d.,eEdD]*\)* +\(*[+-]?[\d.][-+\d.,eEdD]*(?![^\s|)])"
 )
-_ONLY_NUMBERS = {
-    mark: re.compile(rf"[\s|]*+[+-]?\.?\d[-+.\deEdD \n{re.escape(mark)}]*+") for mark in DELIMITERS + SPACE
-}
+_ZEROS = str.maketrans("123456789", "0" * 9)
+_ONLY_NUMBERS = re.compile(r"\s*+[+-]?\.?\d[-+.\deEdD\s]*+")
 
 
 class Cell(NamedTuple):
@@ -79,6 +80,11 @@ def has_decimal_comma(text: str) -> bool:
     return _DECIMAL_COMMA.fullmatch(text) is not None
 
 
+def shape(text: str) -> str:
+    """A line without what tells its digits apart."""
+    return text.translate(_ZEROS)
+
+
 def is_comment(text: str) -> bool:
     return _COMMENT.match(text) is not None
 
@@ -95,9 +101,7 @@ def reader(lines: Iterable[str], delimiter: str) -> Any:
 
 
 def split(text: str, delimiter: str) -> list[str]:
-    """The cells of one line. Bars around it, as a drawn table has, part nothing."""
-    if delimiter == SPACE:
-        return text.split()
+    """The cells of one delimited line. Bars around it, as a drawn table has, part nothing."""
     if delimiter == "|":
         text = text.strip().removeprefix("|").removesuffix("|")
     cells = text.split(delimiter)
@@ -106,9 +110,9 @@ def split(text: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def plain_numbers(text: str, delimiter: str) -> list[str] | None:
-    """The cells of a line that holds nothing but numbers, or else None. It is much faster than a `Line`."""
-    return split(text, delimiter) if _ONLY_NUMBERS[delimiter].fullmatch(text) else None
+def plain_numbers(text: str) -> list[str] | None:
+    """The cells of a line of nothing but numbers and white space, or None. It is faster than a `Line`."""
+    return text.split() if _ONLY_NUMBERS.fullmatch(text) else None
 
 
 def _delimiter_of(text: str) -> str:

@@ -9,13 +9,13 @@ from functools import lru_cache
 from mfbo_ray.text_tables import remarks
 from mfbo_ray.text_tables.alignment import Unsure
 from mfbo_ray.text_tables.header import LEAD_IN, Header
-from mfbo_ray.text_tables.lines import SPACE, Line, has_decimal_comma, plain_numbers
+from mfbo_ray.text_tables.lines import COLOUR, SPACE, Line, has_decimal_comma, plain_numbers, shape
 from mfbo_ray.text_tables.picker import NoNumber, Picker
 from mfbo_ray.text_tables.titles import Titles
 
 _RULE = re.compile(r"[^\w*]*|[\s_]*")
 _NOT_ROWS = re.compile(r"\b(F|DATAPACKING|ZONETYPE) *= *(BLOCK|FE)")  # Tecplot's other layouts.
-_MOST_NOTES, _MOST_SETTINGS, _HEADER_LINES = 30, 50, 3
+_MOST_NOTES, _MOST_SETTINGS, _MOST_REMARKS, _HEADER_LINES = 30, 50, 1000, 3
 _ELSEWHERE = "Set after and until to mark the table"
 _line = lru_cache(maxsize=64)(Line)
 
@@ -49,6 +49,7 @@ class LogTable:
         self._picker = Picker(self._columns, self._header)
         self._notes: deque[str] = deque(maxlen=_MOST_NOTES)  # The lines of text since the last row.
         self._heading: set[str] = set()  # The wording of those above the first row.
+        self._harmless: set[str] = set()  # The shapes of remarks after which the table has gone on.
         self._unread: Line | None = None
         self._paused = True
         self._outside = False  # Whether the rows at hand are of another table.
@@ -63,9 +64,13 @@ class LogTable:
         if not self._titles.needed:
             yield from self._past_settings(lines)
         for text in lines:
-            if not self._paused and not self._outside and (cells := self._picker.quickly(text)):
-                yield cells
-            elif found := self._take(text):
+            if not self._paused and not self._outside:
+                if cells := self._picker.quickly(text):
+                    yield cells
+                    continue
+                if shape(text) in self._harmless:
+                    continue
+            if found := self._take(text):
                 yield found
 
     def _past_settings(self, lines: Iterator[str]) -> Iterator[Found]:
@@ -90,6 +95,7 @@ class LogTable:
         yield from held
 
     def _take(self, text: str) -> Found | None:
+        text = COLOUR.sub("", text)
         if _RULE.fullmatch(text):
             self._paused = True
             return None
@@ -98,7 +104,7 @@ class LogTable:
                 self._note(text)
             return None
         rows = self._picker.rows
-        if self._outside and not self._paused and plain_numbers(text, SPACE):
+        if self._outside and not self._paused and plain_numbers(text):
             return self._doubt
         if text[:3] in ("0  ", "1  ") and rows and rows[-1].startswith("  "):
             text = " " + text[1:]  # Fortran's code for a new line or page.
@@ -174,6 +180,8 @@ class LogTable:
             self._adopt(header, below, row)
         elif rows:
             self._go_on(row, notes, rows, was_outside)
+            if not self._outside and len(self._harmless) < _MOST_REMARKS:
+                self._harmless.update(shape(note.text + "\n") for note in notes if remarks.is_prose(note))
         elif not self._titles.needed:
             self._heading = set(map(remarks.wording, notes[-_HEADER_LINES:]))
             self._paused = not self._picker.has_columns(row)

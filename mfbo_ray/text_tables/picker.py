@@ -2,18 +2,17 @@
 
 import itertools
 import re
-import string
 from collections import deque
 from collections.abc import Sequence
 
 from mfbo_ray.problem.errors import InputError
-from mfbo_ray.problem.parsing import EITHER_MARK, parse_boolean, parse_number
+from mfbo_ray.problem.parsing import EITHER_MARK, NUMBER, parse_boolean, parse_number
 from mfbo_ray.text_tables.alignment import Unsure, is_laid_out, overlapped
 from mfbo_ray.text_tables.header import Header
-from mfbo_ray.text_tables.lines import SPACE, Line, has_decimal_comma, plain_numbers
+from mfbo_ray.text_tables.lines import SPACE, Line, has_decimal_comma, is_value, plain_numbers, shape, split
 
 _RECENT, _MOST_SHAPES = 4, 4096
-_ZEROS = str.maketrans(string.digits, "0" * 10)
+_NUMBER = re.compile(NUMBER)
 _RUN_TOGETHER = re.compile(r"\*\*|^[^.]*\.\d{3,}[-+\deE]*\.\d+$")
 _CLOSING_WORDS = re.compile(r"\s+(?:#.*|[^\d]+)$")
 
@@ -36,7 +35,7 @@ class Picker:
         self.delimiter = SPACE
         self._first: Line | None = None
         self._decimal_commas = False
-        # What spares most rows a close look: where the cells are in any full row of so many numbers, and in
+        # What spares most rows a close look: where the cells are in any full row of so many cells, and in
         # a row that differs from an earlier one only in its digits.
         self._full: tuple[int, list[int]] = 0, []
         self._shapes: dict[str, list[slice]] = {}
@@ -52,16 +51,20 @@ class Picker:
 
     def quickly(self, text: str) -> list[str] | None:
         """The cells of a row that is just like an earlier one, or else None."""
-        count, places = self._full
-        cells = plain_numbers(text, self.delimiter) if count and text[-1] == "\n" else None
-        if cells and len(cells) == count and all(cells):
-            cells = [cells[place] for place in places]
-        elif self._shapes and (spans := self._shapes.get(text.translate(_ZEROS))):
+        cells = self._of_full_row(text) if self._full[0] and text[-1] == "\n" else None
+        if cells is None and self._shapes and (spans := self._shapes.get(shape(text))):
             cells = [text[span] for span in spans]
-        else:
-            return None
-        self.rows.append(text)
+        if cells is not None:
+            self.rows.append(text)
         return cells
+
+    def _of_full_row(self, text: str) -> list[str] | None:
+        count, places = self._full
+        cells = plain_numbers(text) if self.delimiter == SPACE else split(text, self.delimiter)
+        if not cells or len(cells) != count or not is_value(cells[0]):
+            return None
+        cells = [cells[place] for place in places]
+        return cells if self.delimiter == SPACE or all(map(_NUMBER.fullmatch, cells)) else None
 
     def pick(self, row: Line, text: str) -> list[str]:
         """The cells of a row, whose line is `text`. It raises `Unsure` if one may be the wrong one."""
@@ -149,13 +152,13 @@ class Picker:
         return cell
 
     def _remember(self, row: Line, text: str, places: list[int]) -> None:
-        if all(row.kinds) and self._full != (len(row), places):
+        if row.kinds[0] and self._full != (len(row), places):
             is_full = self._header.is_filled_by(row) if self._header else len(row) == len(self._first or row)
             self._full = (len(row), places) if is_full else self._full
         if row.delimiter == SPACE and text.endswith("\n") and len(self._shapes) < _MOST_SHAPES:
             cells = [row.cells[place] for place in places]
             if '"' not in text:
-                self._shapes[text.translate(_ZEROS)] = [slice(cell.start, cell.end) for cell in cells]
+                self._shapes[shape(text)] = [slice(cell.start, cell.end) for cell in cells]
 
 
 def _decimals(cell: str) -> int:

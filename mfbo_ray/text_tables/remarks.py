@@ -10,7 +10,7 @@ from mfbo_ray.text_tables.header import Header
 from mfbo_ray.text_tables.lines import SPACE, Line, uncommented
 from mfbo_ray.text_tables.titles import Titles
 
-_WARNING = re.compile(r"\W*(\w+\W+)?(warning|error|note|info|caution)\b", re.IGNORECASE)
+_WARNING = re.compile(r"\W*([a-z]+\W+)?(warning\b|caution\b|(error|note|info) *[]:])", re.IGNORECASE)
 _SENTENCE = re.compile(
     r"^\W*\w{3,}ing |\b(the|from|to|of|is|are|was|in|at|on|for|after|not|\w{5,}ed)\b| = |: |[:.!]\s*$",
     re.IGNORECASE,

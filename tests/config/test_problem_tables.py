@@ -160,6 +160,8 @@ def test_measured_values_are_read_as_people_save_them(case, tmp_path, text, keys
     ("file", "text", "message"),
     [
         ("sag.csv", "t,p,T\n0,1,2\n", "objectives.sag: sag.csv: it is unclear which of the columns"),
+        ("sag.csv", "time,T\n0,\n1,\n", "it is unclear which of the columns"),
+        ("sag.csv", "x,sag\n0,\n1,\n", "it is unclear which of the columns"),
         ("sag.csv", "T,time\n9,0\n8,1\n", "it is unclear which of the columns"),
         ("sag.csv", "9,0\n7,1\n8,2\n", "it is unclear which of the columns"),
         ("sag.csv", "t;T\n0;1.250\n1;7\n", "may be 1250 or 1.25"),

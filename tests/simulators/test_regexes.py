@@ -54,6 +54,7 @@ def test_a_last_value_that_the_regex_cannot_match_never_gives_the_one_before(rea
     ("regex", "text", "reason"),
     [
         (r"cd = (\d+\.\d+)", "cd = 0.9\ncd = 1e-05\n", "does not match '1e-05'\n +line: cd = 1e-05"),
+        (PLAIN, "cd = 0.9\ncd = \x1b[31m7.5\x1b[0m\n", "a number has gone wrong"),
         (r"cd = (\S+)", "cd = 0.9\ncd =-0.8\n", "line: cd =-0.8"),
         (r"cd = ([\d.]+) N", "cd = 0.9 N\ncd = 1.5D-03 N\n", "does not match '1.5D-03'"),
         (r"cd.*?([\d.]+)", "cd = 0.9\ncd = NaN at step 2\n", "does not match 'NaN'"),

@@ -209,6 +209,7 @@ def read(tmp_path):
         ("part fx fy\nwing 1 2\ntail 3 4\nDone in 2 s\n", "fy", [2, 4]),
         ("1 (0.1, 0.2, 0.3)\n2 (0.4,0.5,0.6)\n", 3, [0.2, 0.5]),
         ("version 2.1\ncells 200\n1 0.9\n2 0.8\n", 2, [0.9, 0.8]),
+        (FREE + "\x1b[32m3 0.7 0.7\x1b[0m\n", "cd", [0.9, 0.8, 0.7]),
         ("drag 0.9\n", 2, [0.9]),
         ("step 1 cd 0.9\nstep 2 cd 0.8\nConverged after 2 iterations\n", 4, [0.9, 0.8]),
         ("at time 1.0\n7 0.9\n8 0.8\n\nat time 2.0\n7 0.7\n", 2, [0.9, 0.8, 0.7]),
