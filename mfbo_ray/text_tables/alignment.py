@@ -70,6 +70,33 @@ class Alignment:
             and (cells[1].end <= second.start or cells[1].overlaps(first))
         )
 
+    @property
+    def is_sure(self) -> bool:
+        """Whether header and row are of one format: a label has no title, or most cells are flush."""
+        ends = {word.end for word in self._words} & {cell.end for cell in self._cells}
+        starts = {word.start for word in self._words} & {
+            c.start + c.text.startswith("-") for c in self._cells
+        }
+        return self.labelled or max(len(ends), len(starts)) > max(len(self._cells) / 2, 1)
+
+    @property
+    def is_suspect(self) -> bool:
+        """Whether they may be of one format, in which a cell has no title or a title no cell.
+
+        Many a header is only spaced by eye, and says nothing of where the cells stand.
+        """
+        cells = self._cells
+        cuts_a_word = any(word.start < cell.end < word.end for cell in cells for word in self._over(cell))
+        if cells[0].start == 0 or cuts_a_word:
+            return False
+        widths = [right.end - left.end for left, right in itertools.pairwise(cells)] or [1]
+        has_two_words = any(len(self._over(cells[position])) > 1 for position in self._placed)
+        return self.is_indexed or has_two_words or max(widths) >= 1.5 * min(widths)
+
+    def _over(self, cell: Cell) -> Sequence[Cell]:
+        over = overlapped(cell, self._words)
+        return self._words[over.start : over.stop]
+
     def agrees(self, titles: Sequence[Cell], shift: int) -> bool:
         """Whether each placed cell stands under the title that counting gives it, from cell `shift` on."""
         return all(p >= shift and self._cells[p].overlaps(titles[p - shift]) for p in self._placed)
@@ -79,6 +106,10 @@ class Alignment:
         heads = [overlapped(self._cells[position], titles) for position in self._placed]
         return any(left and left == right for left, right in itertools.pairwise(heads))
 
+    def joins(self, titles: Sequence[Cell]) -> bool:
+        """Whether two of the titles are one, as they have one cell together."""
+        return any(len(overlapped(self._cells[position], titles)) > 1 for position in self._placed)
+
     def under(self, title: Cell) -> int | None:
         """The position of the cell under a title, or None if the row is blank there."""
         found = overlapped(title, self._cells)
@@ -87,8 +118,7 @@ class Alignment:
         if len(found) != 1 or found[0] not in self._placed:
             raise Unsure(f"no one cell stands under {title.text!r}")
         cell = self._cells[found[0]]
-        over = overlapped(cell, self._words)
-        if not all(self._words[word].overlaps(title) for word in over):
+        if not all(word.overlaps(title) for word in self._over(cell)):
             raise Unsure(f"the cell under {title.text!r} stands under another word too")
         if cell.start != title.start and cell.end != title.end:
             for stray in self.strays:

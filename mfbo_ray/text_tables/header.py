@@ -18,6 +18,9 @@ _WORD = re.compile(r"(?:[^\s|(\[]|\([^()]*\)|\[[^][]*\]|[(\[])+(?: *(?:\([^()]*\
 _GROUP = re.compile(r"(?<!\S)\([^()]* [^()]*\)")
 _MOST_WORDS = 6  # In a name that is looked for among words that single spaces part.
 
+#: A reading of a header, and how many cells of a row come before that of its first title.
+Fit = tuple[list[Cell], int]
+
 
 class Header:
     """A line of titles.
@@ -51,8 +54,8 @@ class Header:
         positions = self._titles.find([title.text for title in self.best])
         return {name: self.best[position] for name, position in positions.items()}
 
-    def fitting(self, row: Line) -> list[tuple[list[Cell], int]]:
-        """The readings that have a title for each cell of a row, and 1 with each if a label comes first."""
+    def fitting(self, row: Line) -> list[Fit]:
+        """The readings that have a title for each cell of a row, but for a label at its start."""
         readings = self.readings
         if row.delimiter in self._delimited and not is_comment(self.text):
             readings = [self._delimited[row.delimiter]]
@@ -71,22 +74,29 @@ class Header:
             return [_counted(title, fits, row) for title in titles]
         self._widest = max(self._widest, len(row))
         alignment = Alignment(self._words, row.cells)
-        agreed = [fit for fit in fits if alignment.agrees(*fit) and (fit[1] or not alignment.is_indexed)]
-        fits = [
+        is_doubted = alignment.is_sure or alignment.is_suspect or len(row) < self._widest
+        if fits and not is_doubted and not any(alignment.divides(titles) for titles, _ in fits):
+            return [_counted(title, fits, row) for title in titles]
+        return [self._placed(title, row, fits, alignment) for title in titles]
+
+    def _placed(self, title: Cell, row: Line, fits: Sequence[Fit], alignment: Alignment) -> int | None:
+        """The cell of a title where counting may mislead, as a blank and an untitled cell cancel out."""
+        unshifted = [fit for fit in fits if fit[1] or not alignment.is_indexed]
+        likely = [
             fit for fit in fits if _bears_out(row.cells[fit[1] :], fit[0]) and not alignment.divides(fit[0])
         ]
-        if not (alignment.is_close or (alignment.is_loose and not fits)):
-            fits = [fit for fit in fits if (fit[1] or not alignment.is_indexed) and len(row) >= self._widest]
-            return [_counted(title, fits, row) for title in titles]
-        places: list[int | None] = []
-        for title in titles:
-            if _positions(title, agreed):
-                places.append(_counted(title, agreed, row))
-                continue
-            places.append(alignment.under(title))
-            if alignment.strays and _positions(title, fits) - {places[-1]}:
-                raise Unsure(f"counting gives {title.text!r} another cell than the one under it")
-        return places
+        if not (alignment.is_close or (alignment.is_loose and not likely)):
+            is_full = len(row) == self._widest
+            return _counted(title, [fit for fit in likely if is_full and fit in unshifted], row)
+        agreed = [fit for fit in unshifted if alignment.agrees(*fit)]
+        if _positions(title, agreed):
+            return _counted(title, agreed, row)
+        place = alignment.under(title)
+        if alignment.is_sure:
+            fits = [fit for fit in fits if alignment.strays and not alignment.joins(fit[0])]
+        if _positions(title, fits) - {place}:
+            raise Unsure(f"counting gives {title.text!r} another cell than the one under it")
+        return place
 
     def is_filled_by(self, row: Line) -> bool:
         """Whether each title has a cell of the row and each cell a title, so that counting is enough."""
@@ -151,7 +161,7 @@ def _bears_out(cells: Sequence[Cell], titles: Sequence[Cell]) -> bool:
     )
 
 
-def _positions(title: Cell, fits: Sequence[tuple[list[Cell], int]]) -> set[int]:
+def _positions(title: Cell, fits: Sequence[Fit]) -> set[int]:
     """The cells that counting gives a title, in those of the readings that have it."""
     return {
         position + shift
@@ -161,7 +171,7 @@ def _positions(title: Cell, fits: Sequence[tuple[list[Cell], int]]) -> set[int]:
     }
 
 
-def _counted(title: Cell, fits: Sequence[tuple[list[Cell], int]], row: Line) -> int:
+def _counted(title: Cell, fits: Sequence[Fit], row: Line) -> int:
     positions = _positions(title, fits)
     if len(positions) != 1:
         raise Unsure(f"the row's {len(row)} cells do not match the header's titles")

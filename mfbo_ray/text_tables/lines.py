@@ -27,7 +27,7 @@ _SEVERAL_NUMBERS = re.compile(
     r"(?<![^\s|(])[+-]?[\d.][-+\d.,eEdD]*\)* +\(*[+-]?[\d.][-+\d.,eEdD]*(?![^\s|)])"
 )
 _ZEROS = str.maketrans("123456789", "0" * 9)
-_ONLY_NUMBERS = re.compile(r"\s*+[+-]?\.?\d[-+.\deEdD\s]*+")
+_ONLY_NUMBERS = re.compile(r"\s*+[+-]?\.?\d(?:[\d.\s]++|[eEdD][+-]?|(?<=\s)[+-](?=\.?\d))*+")
 
 
 class Cell(NamedTuple):
@@ -69,6 +69,11 @@ class Line:
     def kinds(self) -> list[bool]:
         """For each cell, whether it is a value."""
         return list(map(is_value, self.texts))
+
+    @property
+    def first_value(self) -> str:
+        """The first cell that is a value, which often counts the rows. It is empty if there is none."""
+        return next(filter(is_value, self.texts), "")
 
 
 def is_value(text: str) -> bool:

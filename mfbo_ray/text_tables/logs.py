@@ -50,10 +50,11 @@ class LogTable:
         self._notes: deque[str] = deque(maxlen=_MOST_NOTES)  # The lines of text since the last row.
         self._heading: set[str] = set()  # The wording of those above the first row.
         self._harmless: set[str] = set()  # The shapes of remarks after which the table has gone on.
-        self._unread: Line | None = None
-        self._paused = True
+        self._unread: Line | None = None  # The first row that could not be read.
+        self._paused = True  # Whether anything has come since the last row.
         self._outside = False  # Whether the rows at hand are of another table.
-        self._doubt: Doubt | None = None
+        self._doubt: Doubt | None = None  # What those rows give, if that is not sure.
+        self._width = -1  # The number of cells in the last row that was looked at closely.
 
     def read(self, lines: Iterable[str], opening: str = "") -> Iterator[Found]:
         """The cells of each row in one block of lines. `opening` is the line above, which may be a header."""
@@ -104,7 +105,7 @@ class LogTable:
                 self._note(text)
             return None
         rows = self._picker.rows
-        if self._outside and not self._paused and plain_numbers(text):
+        if self._outside and not self._paused and len(plain_numbers(text) or ()) == self._width:
             return self._doubt
         if text[:3] in ("0  ", "1  ") and rows and rows[-1].startswith("  "):
             text = " " + text[1:]  # Fortran's code for a new line or page.
@@ -115,8 +116,9 @@ class LogTable:
             self._note(text)
             return None
         try:
-            if self._paused:
+            if self._paused or (self._outside and len(row) != self._width):
                 self._resume(row)
+            self._width = len(row)
             return self._doubt if self._outside else self._picker.pick(row, text)
         except NoNumber as reason:
             return replace(self._doubted(str(reason), row), word=reason.cell)
@@ -148,10 +150,10 @@ class LogTable:
         rows = self._recent()
         if remarks.is_row(line, rows[-1] if rows else None):
             return self._header is None or line.text != self._header.text
+        if rows:
+            return remarks.is_failed_row(line, rows)
         if line.is_comment or not any(line.kinds):
             return False
-        if rows:  # The next iteration is no remark, whatever stands in place of its numbers.
-            return not self._paused and line.kinds[0] and remarks.strides(line, rows) == 1
         header = self._header_among([_line(self._notes[-1])])[0] if self._notes else None
         if header is None or not header.fitting(line):
             return False
@@ -173,6 +175,7 @@ class LogTable:
         """Decide whether the rows after a pause are the table's, another's, or in doubt."""
         notes, rows = [_line(text) for text in self._notes], self._recent()
         was_outside, self._outside = self._outside, False
+        self._doubt = self._doubt if was_outside else None
         self._notes.clear()
         self._paused = False
         header, below = self._header_among(notes)
@@ -197,7 +200,10 @@ class LogTable:
             self._leave(self._doubted("the Tecplot zone is no ordered one with a point on each line", row))
 
     def _header_among(self, notes: Sequence[Line]) -> tuple[Header | None, Sequence[Line]]:
-        """The last line that has all the titles, and the lines below it. A sentence seldom counts."""
+        """The last line that has all the titles, and the lines below it.
+
+        A sentence may mention them too, so it counts only if nothing else can be the header.
+        """
         found: tuple[Header | None, Sequence[Line]] = None, []
         for position, note in enumerate(notes if self._titles.needed else ()):
             if self._mention.search(note.text) and (note.is_comment or 2 * sum(note.kinds) < len(note)):
@@ -205,7 +211,8 @@ class LogTable:
                 header = self._header if self._header and same else Header(note.text, self._titles)
                 if self._titles.count(title.text for title in header.best) < self._titles.needed:
                     continue
-                is_only_one = found[0] is None and note is notes[-1] and not self._picker.rows
+                is_last = len(notes) - position <= (2 if note.delimiter == "," else 1)  # Units may follow.
+                is_only_one = found[0] is None and is_last and not self._picker.rows
                 is_known = LEAD_IN.match(note.text) or self._begins_alike(header)
                 if is_only_one or is_known or not remarks.is_prose(note):
                     found = header, notes[position + 1 :]
@@ -220,9 +227,8 @@ class LogTable:
             return True
         padded = remarks.is_padded(_line(header.text))
         for distance, note in enumerate(below, start=1):
-            if remarks.may_head(note, row) and (
-                distance >= _HEADER_LINES or remarks.is_padded(note) > padded
-            ):
+            is_apart = distance >= _HEADER_LINES or (remarks.is_padded(note) and not padded)
+            if is_apart and remarks.may_head(note, row):
                 return False
         if self._begins_alike(header) or Picker(self._columns, header).finds_values(row):
             return True
@@ -255,7 +261,10 @@ class LogTable:
         if headers or was_outside:
             if notes and not news and not self._titles.needed:
                 return
-            unsure = follows and alike and not any(map(remarks.is_padded, headers))
+            if not notes and self._doubt:  # Rows in doubt stay so.
+                self._leave(self._doubt)
+                return
+            unsure = follows and alike and not any(map(self._is_sibling, headers))
         else:
             repeated = notes and remarks.wording(notes[-1]) in self._heading
             warned = notes and all(map(remarks.is_warning, notes)) and (strides is None or strides > 0)

@@ -1,6 +1,5 @@
 """Picking the wanted cells from the rows of one table of a log."""
 
-import itertools
 import re
 from collections import deque
 from collections.abc import Sequence
@@ -124,7 +123,7 @@ class Picker:
         if row.kinds[0] or last.kinds[0] or row.texts[0] == last.texts[0]:
             return
         repeated = len(self.rows) > 1 and Line(self.rows[-2], self.delimiter).texts[0] == last.texts[0]
-        counts = [next(itertools.compress(line.texts, line.kinds)).isdigit() for line in (last, row)]
+        counts = [line.first_value.isdigit() for line in (last, row)]
         if (repeated or last.texts[0].endswith(":")) and counts == [True, False]:
             raise Unsure("the line may be a remark, and no row")
 

@@ -1,13 +1,15 @@
 """What the lines between a log's rows are, and whether the rows after them belong to the same table."""
 
 import itertools
+import math
 import re
 from collections.abc import Sequence
 
 from mfbo_ray.problem.parsing import NUMBER, parse_number
+from mfbo_ray.problem.statuses import BLANKS, status_of
 from mfbo_ray.text_tables.alignment import is_laid_out
 from mfbo_ray.text_tables.header import Header
-from mfbo_ray.text_tables.lines import SPACE, Line, uncommented
+from mfbo_ray.text_tables.lines import SPACE, Line, is_value, uncommented
 from mfbo_ray.text_tables.titles import Titles
 
 _WARNING = re.compile(r"\W*([a-z]+\W+)?(warning\b|caution\b|(error|note|info) *[]:])", re.IGNORECASE)
@@ -50,9 +52,12 @@ def is_row(line: Line, last: Line | None) -> bool:
     kinds = line.kinds
     if line.is_comment or not any(kinds):
         return False
-    if last is not None and _has_label(last) and not (kinds[0] or _has_label(line)):
-        return False
-    if last is not None and (kinds == last.kinds or (_has_label(last) and line.texts[0] == last.texts[0])):
+    if last is not None and _has_label(last) and not kinds[0]:
+        if not _has_label(line):
+            return False
+        if line.texts[0] == last.texts[0]:
+            return kinds[:2] == last.kinds[:2]
+    if last is not None and kinds == last.kinds:
         return True
     if line.texts[0].startswith("**") and not any(parse_number(text) is not None for text in line.texts):
         # A banner, unless it is as wide as a row whose fields have all overflowed.
@@ -62,6 +67,20 @@ def is_row(line: Line, last: Line | None) -> bool:
     if last is not None and last.kinds[0]:  # A word begins totals or a remark. One letter is a row's mark.
         return len(line.texts[0]) <= 1 and (kinds[1:] == last.kinds or _is_delimited_like(line, last))
     return 2 * sum(kinds) >= len(kinds) or _is_delimited_like(line, last)
+
+
+def is_failed_row(line: Line, rows: Sequence[Line]) -> bool:
+    """Whether a line with words in place of numbers is a row: the next step, or one that says `failed`."""
+    last = rows[-1]
+    if line.is_comment or line.kinds[:1] != last.kinds[:1]:
+        return False
+    if line.kinds[0] and math.isclose(strides(line, rows) or 0, 1, rel_tol=1e-3):
+        return True
+    if len(line) != len(last) or len(line) == 1:
+        return False
+    instead = [text for text, was_value in zip(line.texts[1:], last.kinds[1:], strict=True) if was_value]
+    words = [text for text in instead if not is_value(text)]
+    return bool(words) and all(text.lower() in BLANKS or status_of(text) == "failed" for text in words)
 
 
 def _has_label(line: Line) -> bool:
@@ -100,8 +119,7 @@ def strides(row: Line, rows: Sequence[Line]) -> float | None:
     """
     counts = []
     for line in [*rows, row]:
-        first = next(itertools.compress(line.texts, line.kinds), "")
-        count = parse_number(first.replace(",", "."))
+        count = parse_number(line.first_value.replace(",", "."))
         if count is None:
             return None
         counts.append(count)

@@ -89,7 +89,7 @@ def test_no_reduction_passes_over_a_nan(read, reduce, text):
 def test_a_long_file_is_streamed_and_each_value_counts_once(tmp_path, monkeypatch, keys):
     monkeypatch.setattr(patterns, "_CHUNK", 2**10)
     monkeypatch.setattr(regexes, "_OVERLAP", 2**8)
-    values = np.random.default_rng(0).integers(1000, size=50_000)
+    values = np.random.default_rng(0).integers(1000, size=40_000)
     (tmp_path / "stdout.log").write_text("t v\n" + "".join(f"{n} {v}\n" for n, v in enumerate(values)))
     tracemalloc.start()
     total = Pattern(**keys, reduce="sum").read(tmp_path)

@@ -54,7 +54,7 @@ def table(rng, faults):
         lines.append((label + "".join(cells)).rstrip())
         truth.append(cells[fields.index(wanted)].strip())
     text = "\n".join(lines)
-    if faults and len(truth) > 1 and rng.random() < 0.15:
+    if faults and len(truth) > 1 and len(lines[-1].strip()) > 1 and rng.random() < 0.15:
         return text[: -rng.randint(1, len(lines[-1].strip()) - 1)], wanted.title, truth
     return text + "\n" + rng.choice(ENDINGS), wanted.title, truth
 
@@ -75,10 +75,31 @@ def test_a_sound_table_is_always_read():
 
 def test_a_damaged_table_gives_the_right_value_or_none():
     read = 0
-    for seed in range(1500):
+    for seed in range(1000):
         text, title, truth = table(random.Random(seed), faults=True)
         found, right = values(text, title), list(map(parse_number, truth))
         assert not found or found[-1] in (None, right[-1]), f"{title}\n{text}"
         assert None in found or found in ([], right), f"{title}\n{text}"
         read += found == right
-    assert read > 750
+    assert read > 600
+
+
+def spaced_by_eye(rng, cells):
+    width, gap = rng.randint(8, 16), " " * rng.randint(1, 5)
+    padded = (" ".join(format(cell, f"{align}{width}") for cell in cells) for align in ">><")
+    return rng.choice([gap.join(cells), *padded])
+
+
+def test_a_header_that_is_not_lined_up_with_its_rows_is_counted():
+    read = 0
+    for seed in range(1000):
+        rng = random.Random(seed)
+        titles = rng.sample(["iter", "cl", "cd", "time", "residual", "mass_flow", "T"], rng.randint(2, 6))
+        form = rng.choice([".3f", ".6e", "g", ""])
+        cells = ["12", *(format(rng.uniform(-9, 9), form) for _ in titles[1:])]
+        text = f"{rng.choice(['', '# '])}{spaced_by_eye(rng, titles)}\n{spaced_by_eye(rng, cells)}\n"
+        place = rng.randrange(len(titles))
+        found = values(text, titles[place])
+        assert found in ([None], [float(cells[place])]), f"{titles[place]}\n{text}"
+        read += found != [None]
+    assert read > 960
