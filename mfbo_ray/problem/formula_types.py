@@ -44,8 +44,8 @@ def _values(node: ast.expr, names: Mapping[str, Values]) -> Values:
             return names.get(name, NUMBERS)
         case ast.Constant(str() | int() | float() | None as value):
             return frozenset([value])
-        case ast.IfExp(test, body, otherwise):
-            _condition(test, names)
+        case ast.IfExp(condition, body, otherwise):
+            _condition(condition, names)
             return any_number(_values(body, names) | _values(otherwise, names))
         case ast.BoolOp(ast.Or(), [ast.Compare(), *_]):
             _condition(node, names)
@@ -64,8 +64,8 @@ def _values(node: ast.expr, names: Mapping[str, Values]) -> Values:
             _need_numbers(node, [(argument, _values(argument, names)) for argument in arguments])
         case ast.Compare(left, ops, others):
             sides = [(side, _values(side, names)) for side in [left, *others]]
-            for op, pair in zip(ops, pairwise(sides), strict=True):
-                if isinstance(op, ast.Eq | ast.NotEq):
+            for test, pair in zip(ops, pairwise(sides), strict=True):
+                if isinstance(test, ast.Eq | ast.NotEq):
                     _need_overlap(*pair)
                 else:
                     _need_order(node, pair)

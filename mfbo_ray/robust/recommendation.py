@@ -11,13 +11,13 @@ from torch import Tensor
 from mfbo_ray.problem.result import Estimate, Figure
 from mfbo_ray.problem.variables import Array
 from mfbo_ray.proposal.dataset import Dataset
-from mfbo_ray.proposal.failures import cautious
 from mfbo_ray.proposal.model_manager import ModelManager
 from mfbo_ray.proposal.threads import one_thread
 from mfbo_ray.robust.design_optimization import DesignOptimizer
+from mfbo_ray.robust.failing_inputs import FailingInputs
 from mfbo_ray.robust.input_samples import InputSamples, UncertainInputs
-from mfbo_ray.robust.risk_measures import RiskMeasure
-from mfbo_ray.robust.risk_posterior import RiskPosterior, Values
+from mfbo_ray.robust.risk_measures import RiskMeasure, risk_of_failing
+from mfbo_ray.robust.risk_posterior import SELDOM, RiskPosterior, Values
 from mfbo_ray.surrogates.base import FitError, Surrogate, tensor
 
 logger = logging.getLogger(__name__)
@@ -50,7 +50,7 @@ class RiskEstimator:
     def __init__(self, risk: RiskPosterior, rng: np.random.Generator) -> None:
         self._risk = risk
         self._seed = rng.integers(2**63)
-        self._paths = [posterior.paths(_DRAWS, rng) for posterior in risk.belief.outputs]
+        self._paths = [posterior.paths(_DRAWS, rng) for posterior in risk.posteriors]
         self._errors = tensor(stdtrit(_REPLICATES - 1, (rng.permutation(_DRAWS) + 0.5) / _DRAWS))
 
     def __call__(self, design: Array) -> RiskEstimate:
@@ -122,8 +122,9 @@ def recommend(surrogate: Surrogate, dataset: Dataset) -> Estimate | None:
     tried = inputs.designs(dataset.points[dataset.usable][-64:, :-1])
     try:
         with one_thread():
+            belief, failing = ModelManager(surrogate, dataset).update(), FailingInputs.of(dataset)
             risk = RiskPosterior(
-                inputs, cautious(ModelManager(surrogate, dataset).update(), dataset), rng, _EFFORT
+                inputs, belief, rng, _EFFORT, failing if failing and failing.proven else None
             )
             estimator, estimates = RiskEstimator(risk, rng), []
             for level, optimism in [(2, _CAUTION), (1, 0)]:
@@ -135,13 +136,17 @@ def recommend(surrogate: Surrogate, dataset: Dataset) -> Estimate | None:
         return None
     if not estimates:
         return None
-    spreads = risk.spreads()[1 : len(risk.measures)]
+    spreads = risk.spreads()[1:]
     best = min(
         kept or estimates, key=lambda v: ((v.losses[1:, 1].clip(0) / spreads).sum(), v.losses[0, 1:].sum())
     )
     figure, x = best.figures[0], inputs.nominal.space.decode(best.design)
-    limits = dict(zip(problem.constraints, best.figures[1:], strict=True))
-    return Estimate(x, figure.value, figure.low, figure.high, figure.statistic, limits, bool(kept))
+    limits = dict(zip(problem.constraints, best.figures[1:], strict=False))
+    solved = best.figures[-1] if risk.failing else None
+    feasible = bool(kept) and (not solved or solved.value >= 1 - (risk_of_failing(problem) or 2 * SELDOM))
+    return Estimate(
+        x, figure.value, figure.low, figure.high, figure.statistic, limits, feasible, solved=solved
+    )
 
 
 def _search(
@@ -177,7 +182,7 @@ def _search(
         kept = bool((losses[1:, level] <= 0).all())
         spare *= 1 if kept else 2  # Of each interval, so that the rounds end inside the limits.
         aims = losses[:, level] + spare * (losses[:, 2] - losses[:, 0])
-        risk.offsets[1:] += (aims - risk.losses(design[None], optimism)[0, : len(aims)])[1:]
+        risk.offsets[1:] += (aims - risk.losses(design[None], optimism)[0])[1:]
         starts = optimizer.diverse(8)
         optimizer = DesignOptimizer(risk, optimism, rng)
         optimizer.consider(starts)

@@ -115,6 +115,17 @@ def measures_of(problem: Problem) -> list[RiskMeasure]:
     return [objective, *(_of_limit(name, limit) for name, limit in problem.constraints.items())]
 
 
+def risk_of_failing(problem: Problem) -> float | None:
+    """The probability with which a design's limits and statistics allow the solver to fail, if they say."""
+    risks = []
+    for measure in measures_of(problem):
+        if measure.worst:
+            risks.append(problem.tail)
+        elif measure.risk:
+            risks.append(measure.risk)
+    return min(risks, default=None)
+
+
 def _of_limit(name: str, limit: Limit) -> RiskMeasure:
     ends = [(1.0, limit.max), (-1.0, limit.min)]
     return RiskMeasure(

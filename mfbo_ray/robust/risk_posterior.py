@@ -11,16 +11,21 @@ from torch import Tensor
 
 from mfbo_ray.acquisition.belief import Belief
 from mfbo_ray.problem.variables import Array
+from mfbo_ray.robust.failing_inputs import FailingInputs
 from mfbo_ray.robust.importance_sampling import design_points
 from mfbo_ray.robust.input_samples import InputSamples, UncertainInputs
-from mfbo_ray.robust.risk_measures import RiskMeasure, measures_of
-from mfbo_ray.surrogates.base import at_level, tensor
+from mfbo_ray.robust.risk_measures import RiskMeasure, measures_of, risk_of_failing
+from mfbo_ray.surrogates.base import Posterior, at_level, tensor
 
 T = TypeVar("T")
 
 _CASES, _RARE_CASES = 64, 128  # For comparing designs. The answer is worked out on many more.
 _RARE = 0.005  # Up to this risk, times the effort, design points are worth finding.
+#: The probability with which the solver may fail at a design, if no limit and no worst case says otherwise.
+SELDOM = 0.01
 _BLOCK = 4096  # Points that a posterior is given at once.
+_WARY = -0.5  # The most optimism about the solver. Hope would send run after run to where it fails.
+_SURVEYED = 32  # Designs among which the safest is sought.
 _STRIDE = 0.1  # Of each variable's range: the distance over which `scales` looks.
 #: An output's values (…, I, J) in its own units, and the band around them, as `RiskMeasure.by_outer` takes
 #: them.
@@ -28,14 +33,27 @@ Values = tuple[Tensor, tuple[Tensor, Tensor] | None]
 
 
 class RiskPosterior:
-    """The risk measures under the target's posterior. Designs share their cases, to compare smoothly."""
+    """The risk measures under the target's posterior. Designs share their cases, to compare smoothly.
+
+    With `failing`, inputs at which the solver fails break every limit that has a probability. The last
+    measure is then that of the solver giving a result, since no statistic knows the outputs where it fails.
+    """
 
     def __init__(
-        self, inputs: UncertainInputs, belief: Belief, rng: np.random.Generator, effort: int = 1
+        self,
+        inputs: UncertainInputs,
+        belief: Belief,
+        rng: np.random.Generator,
+        effort: int = 1,
+        failing: FailingInputs | None = None,
     ) -> None:
         self.inputs = inputs
         self.belief = belief
+        self.failing = failing
         self.measures = measures_of(inputs.problem)
+        if failing:
+            risk = risk_of_failing(inputs.problem) or max(SELDOM, self._unavoidable(failing, rng))
+            self.measures.append(RiskMeasure("", ((1.0, 0.0),), risk=risk))
         self._joint = [place for place, measure in enumerate(self.measures) if measure.joint]
         #: For each measure, the first that has the same loss. Only joint limits share one.
         self.leaders = [self._joint[0] if m.joint else place for place, m in enumerate(self.measures)]
@@ -43,6 +61,19 @@ class RiskPosterior:
         self.cases = self.each(lambda place: self._own_cases(place, rng))
         #: Added to each loss, where a closer look has shown these cases to be off.
         self.offsets = np.zeros(len(self.measures))
+
+    def _unavoidable(self, failing: FailingInputs, rng: np.random.Generator) -> float:
+        """A probability of failing that the safest designs can keep, so that the objective still counts."""
+        space = self.inputs.nominal.space
+        cases = self.inputs.cases(_RARE_CASES, rng, worst=False, risk=None)
+        designs = space.snap(rng.random((_SURVEYED, space.dimension)))
+        fails = failing.mean(self.points(designs, cases)).reshape(-1, *cases.shape).numpy() > 0
+        return min(2 * float((fails @ cases.weights).max(1).min()), 0.9)
+
+    @property
+    def posteriors(self) -> list[Posterior | FailingInputs]:
+        """One for each of `measures`."""
+        return [*self.belief.outputs, self.failing] if self.failing else [*self.belief.outputs]
 
     @property
     def size(self) -> int:
@@ -87,7 +118,7 @@ class RiskPosterior:
 
     def own(self, place: int, values: Tensor, cases: InputSamples) -> Tensor:
         """Values of one output at `points`, from model units to its own, as (designs or draws, I, J)."""
-        inverted = self.belief.outputs[place].warp.invert(values, self.belief.target)
+        inverted = self.posteriors[place].warp.invert(values, self.belief.target)
         return self.inputs.problem.sign(self.measures[place].output) * inverted.reshape(-1, *cases.shape)
 
     def judged(
@@ -97,10 +128,16 @@ class RiskPosterior:
 
         Joint limits all hold just where their greatest excess is at most 0. Each is in units of its spread.
         """
-        if not (measure := self.measures[place]).joint:
+        measure, members = self.measures[place], self._members(place)
+        if members == [place]:
             return measure, *values_of(place)
-        excesses = (self.measures[each].excess(*values_of(each)) / self._spread(each) for each in self._joint)
+        excesses = (self.measures[each].excess(*values_of(each)) / self._spread(each) for each in members)
         return replace(measure, sides=((1.0, 0.0),)), reduce(torch.maximum, excesses), None
+
+    def _members(self, place: int) -> list[int]:
+        """The places of the outputs that must all keep their bounds for one measure to be kept."""
+        members, last = self._joint if self.measures[place].joint else [place], len(self.measures) - 1
+        return [*members, last] if self.failing and self.measures[place].risk and place != last else members
 
     def by_outer(self, place: int, designs: Array, cases: InputSamples, optimism: float) -> Tensor:
         """One loss (n, I), were the output that many of the model's deviations better than its mean."""
@@ -109,8 +146,10 @@ class RiskPosterior:
 
     def values(self, place: int, designs: Array, cases: InputSamples, optimism: float) -> Values:
         """One output's predicted values, with a band of so many of the model's deviations."""
-        measure, posterior = self.measures[place], self.belief.outputs[place]
+        measure, posterior = self.measures[place], self.posteriors[place]
         blocks = self.points(designs, cases).split(_BLOCK)
+        if posterior is self.failing:
+            optimism = min(optimism, _WARY)
         if not optimism:
             return self.own(place, torch.cat(list(map(posterior.mean, blocks))), cases), None
         mean, variance = map(torch.cat, zip(*map(posterior.moments, blocks), strict=True))
@@ -119,25 +158,21 @@ class RiskPosterior:
         return values, (down, up)
 
     def losses(self, designs: Array, optimism: float) -> Array:
-        """For each design: the objective's loss, those of the limits, and if runs fail, one for that."""
+        """For each design, the loss of each measure."""
         columns = self.each(
             lambda at: (
                 self.by_outer(at, designs, self.cases[at], optimism).amax(-1).numpy() + self.offsets[at]
             )
         )
-        if success := self.belief.success:
-            cases = self.cases[0]
-            labels = torch.cat(list(map(success.posterior.mean, self.points(designs, cases).split(_BLOCK))))
-            columns.append(success.low - (labels.numpy().reshape(-1, *cases.shape) @ cases.weights).mean(-1))
         return np.column_stack(columns)
 
     def spreads(self) -> Array:
         """For each column of `losses`, how much its output varies over the whole space."""
-        own = [1.0 if measure.joint else self._spread(place) for place, measure in enumerate(self.measures)]
-        return np.array(own + [1.0] * bool(self.belief.success))
+        places = range(len(self.measures))
+        return np.array([self._spread(place) if self._members(place) == [place] else 1.0 for place in places])
 
     def _spread(self, place: int) -> float:
-        return float(self.belief.outputs[place].warp.invert(tensor([-0.5, 0.5]), self.belief.target).diff())
+        return float(self.posteriors[place].warp.invert(tensor([-0.5, 0.5]), self.belief.target).diff())
 
     def scales(self, design: Array) -> Array:
         """For each column of `losses`, how much it varies near the design.

@@ -10,6 +10,7 @@ from mfbo_ray.proposal.fidelity_screening import within_allowance
 from mfbo_ray.proposal.region_state import RegionState
 from mfbo_ray.proposal.selector import Selection, Selector
 from mfbo_ray.robust.design_optimization import DesignOptimizer
+from mfbo_ray.robust.failing_inputs import FailingInputs
 from mfbo_ray.robust.input_samples import UncertainInputs
 from mfbo_ray.robust.risk_posterior import RiskPosterior
 from mfbo_ray.robust.variance_reduction import variance_reduction
@@ -33,7 +34,10 @@ class RobustSelector(Selector):
     ) -> None:
         super().__init__(state, state.models.update(), rng)
         self._optimism = optimism
-        self._risk = RiskPosterior(UncertainInputs(state.history.problem), self.belief, rng)
+        inputs, failing = UncertainInputs(state.history.problem), FailingInputs.of(state.dataset())
+        self._risk = RiskPosterior(inputs, self.belief, rng, failing=failing)
+        for point in self.settled.situation.pending:
+            self._pend_failing(point[None])
         self._recent = self._risk.inputs.designs(self.settled.situation.finished[-2 * _KEPT :, :-1].numpy())
         self._selected = 0
         self._by_feasibility = by_feasibility
@@ -53,8 +57,13 @@ class RobustSelector(Selector):
         return None
 
     def add_pending(self, unit: Array, level: int) -> None:
-        self.belief = self.state.parts.batch.pend(self.belief, tensor(np.append(unit, level)[None]))
-        self._risk.belief = self.belief
+        point = tensor(np.append(unit, level)[None])
+        self.belief = self._risk.belief = self.state.parts.batch.pend(self.belief, point)
+        self._pend_failing(point)
+
+    def _pend_failing(self, point: Tensor) -> None:
+        if self._risk.failing:
+            self._risk.failing = self._risk.failing.pend(point)
 
     def _exploration(self) -> float:
         """1 until 40% of the campaign is left, and 0 for its last tenth."""

@@ -44,7 +44,7 @@ class RiskSensitivity:
     def of(
         cls, risk: RiskPosterior, place: int, design: Array, rng: np.random.Generator
     ) -> "RiskSensitivity":
-        posterior, cases = risk.belief.outputs[place], risk.cases[place]
+        posterior, cases = risk.posteriors[place], risk.cases[place]
         points = risk.points(design[None], cases)
         covariance = posterior.across_levels().covariance(points, points)
         variances = covariance.diagonal().clamp_min(0)
@@ -96,6 +96,7 @@ def variance_reduction(
     units = torch.cat(offers).unique(dim=0)
     runs = torch.cat([at_level(units, level) for level in levels])
     total = runs.new_zeros(len(runs))
+    succeeds = risk.failing.chance_of_result(runs).clamp_min(1e-6) if risk.failing else 1
     for place, sensitivity in enumerate(sensitivities):
         mean, deviation = float(sensitivity.draws.mean()), float(sensitivity.draws.std())
         if not deviation or not sensitivity.variance:
@@ -107,13 +108,10 @@ def variance_reduction(
             resolved = torch.stack([posterior_mean_shift(view, level).square() for level in levels])
             share = (nearness / nearness.max() * resolved / view.moments()[1]).flatten()
         else:
-            posterior = belief.outputs[place].across_levels()
+            posterior = risk.posteriors[place].across_levels()
             shifts = sensitivity.slopes @ posterior.covariance(sensitivity.points, runs)
             removed = shifts.square().mean(0) / (posterior.moments(runs)[1] + posterior.noise(runs))
             share = removed / sensitivity.variance
-        total += binds * deviation / scales[place] * share.clamp_max(1) * belief.observes(place, runs)
-    if belief.success:
-        labels = belief.success.posterior.mean(runs)
-        shortfall = (belief.success.low - labels).clamp_min(0)
-        total *= ((1 + labels) / 2).clamp(1e-6, 1).square() * (-10 * shortfall).exp()
+        seen = belief.observes(place, runs) * succeeds if place < len(belief.outputs) else 1
+        total += binds * deviation / scales[place] * share.clamp_max(1) * seen
     return units.numpy(), total.view(len(levels), -1).numpy()

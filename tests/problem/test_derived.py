@@ -81,7 +81,7 @@ def test_a_match_is_the_weighted_rms_gap(curve):
     assert trial.outputs == {"y": [1, 4, 3]}
 
 
-@pytest.mark.parametrize("curve", [[(4, 8), (0, 0), (2, 2)], [[0, 2, 4], [0, 2, 8]], [1, 5]])
+@pytest.mark.parametrize("curve", [[(4, 8), (2, 2), (0, 0)], [[0, 2, 4], [0, 2, 8]], [1, 5]])
 def test_pairs_are_interpolated_to_the_measured_abscissae(curve):
     assert told(curve, objectives={"y": Match([4, 9], at=[1, 3])}).value == pytest.approx(math.sqrt(25 / 2))
 
