@@ -74,7 +74,7 @@ class Pbs(Scheduler):
             facts = self._facts("-x", job)
         if facts.get("job_state") == "M":
             facts = self._facts("-x", f"{job.partition('@')[0]}@{facts['queue'].partition('@')[2]}")
-        if not facts:
+        if facts.get("job_state") in (None, "M"):
             return None
         if facts["job_state"] != "F":
             return _unfinished(job, facts["Job_Name"], facts["job_state"], facts.get("comment", ""))
