@@ -4,6 +4,8 @@ import os
 import re
 from urllib.parse import quote, quote_plus, unquote, unquote_plus
 
+#: What stands for a secret, or for all of a URI in which the secret cannot be told from the rest.
+HIDDEN = "***"
 #: The options that say where a store is, and how to talk to it. They are of SQLite, PostgreSQL, MySQL and
 #: ODBC, and are spelt without case, spaces and underscores.
 _SAFE_OPTION = re.compile(
@@ -22,6 +24,7 @@ _PLACE = re.compile(
     re.DOTALL,
 )
 _RUN = re.compile(r"(#(/experiments/\w+/runs/)?[0-9a-f]{32}\b)?")
+_NAME = re.compile(r"(databricks[\w-]*://)?(?!.*://)[^@?;=]*")  # A path, or a name such as a profile's.
 _FILE = re.compile(r"(sqlite|file)[\w+]*:///")
 
 
@@ -44,15 +47,13 @@ def scrub(message: str, uri: str | None = None) -> str:
     for secret in sorted(spellings, key=len, reverse=True):
         # A short one, such as the value of an unknown option, is left alone inside other words.
         pattern = re.escape(secret) if len(secret) > 3 else rf"(?<!\w){re.escape(secret)}(?!\w)"
-        message = re.sub(pattern, "***", message)
+        message = re.sub(pattern, HIDDEN, message)
     return message
 
 
 def _split(uri: str) -> tuple[str, list[str]]:
     """The URI's public part, and the texts that are left out of it."""
-    if re.fullmatch(
-        r"(databricks[\w-]*://)?(?!.*://)[^@?;=]*", uri
-    ):  # A path, or a name such as a profile's.
+    if _NAME.fullmatch(uri):
         return uri, []
     if _FILE.match(uri):
         path, _, query = uri.partition("?")
@@ -64,7 +65,7 @@ def _split(uri: str) -> tuple[str, list[str]]:
     starts = [0, *(at.end() for at in re.finditer("@", rest))]
     readings = [place for start in starts if (place := _PLACE.fullmatch(rest, start)) and _is_sound(place)]
     if not readings or (len(readings) > 1 and not readings[0]["path"]):
-        return scheme, [rest]
+        return scheme + HIDDEN, [rest]
     place = readings[0]
     user = rest[: place.start()].removesuffix("@")
     kept, secrets = _options(place["query"] or "")

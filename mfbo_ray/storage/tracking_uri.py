@@ -5,7 +5,7 @@ from importlib.metadata import entry_points
 from pathlib import Path
 
 from mfbo_ray.problem.errors import InputError
-from mfbo_ray.storage.redaction import redact
+from mfbo_ray.storage.redaction import HIDDEN, redact
 
 #: In the campaign's folder: the store that is used when no other is named.
 DATABASE = "mlflow.db"
@@ -24,6 +24,11 @@ def choose_store(given: str | None, recorded: str | None = None) -> str | None:
     )
     if uri is None:
         return None
+    if uri.endswith(f"://{HIDDEN}"):
+        raise InputError(
+            "the journal lacks this campaign's tracking_uri, whose password could not be told from its host. "
+            "Give it again, or set MLFLOW_TRACKING_URI. Write an @ in a password as %40."
+        )
     if uri.startswith("sqlite:///") and not uri.startswith(("sqlite:////", "sqlite:///:")):
         return f"sqlite:///{Path.cwd() / uri.removeprefix('sqlite:///')}"
     scheme = uri.partition(":")[0].partition("+")[0]

@@ -110,15 +110,15 @@ def _attached(client: MlflowClient, run: Run) -> dict[str, Any]:
 
 
 def _readable(store: str, scratch: str) -> str:
-    """The URI to read by. For a database that was moved, it is that of a copy which finds the artifacts."""
+    """The URI to read by. An SQLite store is copied, since a move or a newer MLflow would change it."""
     if not (database := sqlite_store.database_of(store)):
         return store
-    with sqlite_store.connect(database) as connection:
-        if not sqlite_store.moved_experiments(connection, database, own=False):
-            return sqlite_store.local_uri(database)
-        with contextlib.closing(sqlite3.connect(f"{scratch}/copy.db")) as copy:
-            connection.backup(copy)
-            sqlite_store.follow_move(copy, database, own=False)
+    with (
+        sqlite_store.connect(database) as original,
+        contextlib.closing(sqlite3.connect(f"{scratch}/copy.db")) as copy,
+    ):
+        original.backup(copy)
+        sqlite_store.follow_move(copy, database, own=False)
     return f"sqlite:///{scratch}/copy.db"
 
 

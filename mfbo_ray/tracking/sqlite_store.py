@@ -59,7 +59,7 @@ def connect(database: Path) -> "contextlib.closing[sqlite3.Connection]":
     return contextlib.closing(sqlite3.connect(uri, _BUSY_SECONDS, uri=True))
 
 
-def moved_experiments(connection: sqlite3.Connection, database: Path, own: bool) -> list[tuple[int, str]]:
+def _moved_experiments(connection: sqlite3.Connection, database: Path, own: bool) -> list[tuple[int, str]]:
     """The id and old location of each experiment whose artifacts lay beside the database before a move.
 
     In a folder's `own` database all are such. In another, their runs' files must have come along.
@@ -82,7 +82,7 @@ def follow_move(connection: sqlite3.Connection, database: Path, own: bool) -> No
     """Point the store at the artifacts beside `database`. MLflow keeps full paths, which it cannot change."""
     home = database.absolute().with_name(ARTIFACTS).as_uri()
     with connection:
-        for experiment, old in moved_experiments(connection, database, own):
+        for experiment, old in _moved_experiments(connection, database, own):
             values = {"experiment": experiment, "old": old, "new": home}
             connection.execute(
                 "UPDATE experiments SET artifact_location = :new WHERE experiment_id = :experiment", values

@@ -79,23 +79,24 @@ def showing(campaign: Campaign, store: str | None, port: int | None) -> Iterator
         return
     if store and store.startswith("databricks"):
         raise InputError("this campaign logs to Databricks. Open its experiment in your workspace.")
-    if not store and not (campaign.directory / DATABASE).exists():
-        raise CampaignError(f"{campaign.directory} has no {DATABASE} yet. Try again in a few seconds.")
+    database = sqlite_store.database_of(store) if store else campaign.directory / DATABASE
+    store = store or f"sqlite:///{database}"
+    if database and not database.exists():  # MLflow would make one.
+        raise CampaignError(
+            f"there is no {database} yet. If the campaign runs, try again in a few seconds. If not, use "
+            f"`mfbo-ray sync`."
+        )
     if sys.platform == "win32":
-        where = redact(store) if store else f"sqlite:///{campaign.directory / DATABASE}"
-        raise InputError(f'on Windows, start the server yourself: mlflow ui --backend-store-uri "{where}"')
-    folder, database = (
-        campaign.directory,
-        sqlite_store.database_of(store) if store else campaign.directory / DATABASE,
-    )
+        raise InputError(
+            f"on Windows, start MLflow's own server, which is open to all users of the computer: mlflow ui "
+            f'--backend-store-uri "{redact(store)}"'
+        )
+    folder = campaign.directory
     if database:
-        if not database.exists():  # MLflow would make one.
-            raise CampaignError(f"there is no {database}. To make it: mfbo-ray sync {campaign.directory}")
         folder, store = database.parent, sqlite_store.local_uri(database)
         # A database that cannot be written is shown as it is. If it cannot be read, MLflow says why.
         with contextlib.suppress(sqlite3.Error), sqlite_store.connect(database) as connection:
             sqlite_store.follow_move(connection, database, own=folder == campaign.directory)
-    assert store
     with (
         UiProxy.bound(Forwarder, port, _USUAL_PORT) as proxy,
         socket_folder("mfbo-ui-") as private,

@@ -4,6 +4,7 @@ import contextlib
 import http.client
 import shutil
 import socket
+from email.message import Message
 from http import HTTPStatus
 
 from mfbo_ray.tracking.guarded_server import GuardedHandler, GuardedServer
@@ -42,5 +43,5 @@ class Forwarder(GuardedHandler):
     do_HEAD = do_POST = do_PUT = do_PATCH = do_DELETE = do_GET
 
 
-def _passed(headers: http.client.HTTPMessage) -> list[tuple[str, str]]:
+def _passed(headers: Message) -> list[tuple[str, str]]:
     return [(name, value) for name, value in headers.items() if name.lower() not in _NOT_PASSED]

@@ -7,6 +7,8 @@ from urllib.parse import quote_plus
 
 import pytest
 
+from mfbo_ray import InputError, Trial
+from mfbo_ray.storage.campaign_state import trial_event
 from mfbo_ray.storage.redaction import redact, scrub
 from mfbo_ray.storage.tracking_uri import choose_store
 
@@ -32,7 +34,7 @@ RUN = "0123456789abcdef" * 2
         (ODBC + quote_plus(f"{SERVER};UID=ann;PWD=s3cret"), ODBC + quote_plus(SERVER)),
         (ODBC + quote_plus(f"pwd = {{a}}}};Server=s3cret}};{SERVER}"), ODBC + quote_plus(SERVER)),
         (f"{ODBC}{SERVER};PWD=p@s3cret", ODBC + quote_plus(SERVER)),
-        ("https://host:5000?token=p@s3cret", "https://"),  # The password may be either side of the @.
+        ("https://host:5000?token=p@s3cret", "https://***"),  # The password may be either side of the @.
         ("https://host/#access_token=s3cret", "https://host/"),
         (
             f"http://host/?token=s3cret#/experiments/1/runs/{RUN}?a=b",
@@ -71,6 +73,18 @@ def test_a_password_may_hold_any_character_and_the_environment_gives_it_back(mar
             assert password not in scrub(f"refused {password}, or {quote_plus(password)}", uri)
             monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
             assert choose_store(None, redact(uri)) == uri
+
+
+def test_a_uri_that_could_not_be_recorded_is_asked_for_and_no_other_store_is_used():
+    with pytest.raises(InputError, match="Give it again"):
+        choose_store(None, redact("postgresql://db:5432?password=p@ss"))
+
+
+def test_a_trial_s_error_reaches_the_journal_without_the_store_s_password(monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "http://alice:s3cret@host")
+    error = "/home/alice/run.py: no answer from http://alice:s3cret@host/api"
+    trial = Trial(id=0, x={}, fidelity="target", cost=1, status="failed", error=error)
+    assert trial_event(trial)["error"] == "/home/alice/run.py: no answer from http://host/api"
 
 
 def test_a_password_in_an_argument_leaves_the_command_line_and_is_used(tmp_path):

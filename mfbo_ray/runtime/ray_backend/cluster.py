@@ -180,7 +180,7 @@ def embedded(**options: Any) -> Iterator[None]:
 
 def _reread_environment() -> None:
     """Make Ray see whether it is to use tokens. It reads that once, on import."""
-    ray._raylet.Config.initialize("")
+    ray._raylet.Config.initialize("")  # type: ignore[attr-defined]
 
 
 def _make_token() -> None:
