@@ -128,7 +128,7 @@ def test_a_write_that_does_not_fit_leaves_the_journal_as_it_was(whole, tmp_path)
     ],
 )
 def test_a_changed_problem_is_refused_with_the_difference_and_the_way_on(whole, tmp_path, change, difference):
-    message = f"{difference}.* new folder with --data {tmp_path}"
+    message = f"{difference}.* Undo the change.* start afresh with --dir NEW"
     with (
         pytest.raises(InputError, match=message),
         folder.claimed(holding(tmp_path, whole), replace(PROBLEM, **change)),
