@@ -20,7 +20,7 @@ from mfbo_ray.tables.columns import ERROR, STDERR
 from mfbo_ray.text_tables.alignment import Unsure
 from mfbo_ray.text_tables.delimited import find_header
 from mfbo_ray.text_tables.header import Header
-from mfbo_ray.text_tables.lines import SPACE, Line, plain_numbers, reader
+from mfbo_ray.text_tables.lines import SPACE, Line, is_comment, reader
 from mfbo_ray.text_tables.titles import Titles
 
 #: The header lies within this many rows from the top.
@@ -196,8 +196,8 @@ def _spaced(lines: list[str], start: int, columns: Titles) -> Iterator[Row]:
     header = Header(lines[0], columns, SPACE)
     width, full = len(header.best), False
     for number, text in enumerate(lines[1:], start=start + 2):
-        if full and (cells := plain_numbers(text)) and len(cells) == width:
-            yield number, cells
+        if full and len(cells := text.split()) == width and '"' not in text and not is_comment(text):
+            yield number, list(map(unguard, cells))
             continue
         row = Line(text, SPACE)
         if row.is_comment or not any(map(str.isalnum, text)):

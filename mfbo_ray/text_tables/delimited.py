@@ -7,12 +7,13 @@ from collections.abc import Iterable, Sequence
 
 from mfbo_ray.problem.input_limits import MOST_COLUMNS, check_count
 from mfbo_ray.text_tables.header import Header
-from mfbo_ray.text_tables.lines import DELIMITERS, SPACE, Line, is_comment, is_value, reader
+from mfbo_ray.text_tables.lines import DELIMITERS, SPACE, Line, is_comment, is_value, plain_numbers, reader
 from mfbo_ray.text_tables.titles import Titles
 
 # ANSYS Workbench heads the columns P1, P2 and so on, and names them in a comment: P1 - span [m],P2 - ...
 _LEGEND = re.compile(r"\b(P\d+) - (.+?)(?=[\s,;\"]+P\d+ - |[\s,;\"]*$)")
 _HINT = re.compile(r'"?sep=')  # Excel's note of the delimiter.
+_MANY = 20
 _WORD = re.compile(r"\S [^\W\d]")
 
 
@@ -91,7 +92,8 @@ def find_header(lines: Sequence[str], titles: Titles) -> tuple[int, str, list[st
         return [legend.get(title.strip(), title) for title in _titles(line, delimiter, titles)]
 
     if not titles.optional:
-        ways = [(start, mark) for start, line in enumerate(lines) for mark in _delimiters(line)]
+        worded = [start for start, line in enumerate(lines) if not plain_numbers(line)]
+        ways = [(start, mark) for start in worded for mark in _delimiters(lines[start])]
         way, count = header_among((read(lines[start], mark) for start, mark in ways), titles)
         if count:
             start, delimiter = ways[way]
@@ -108,8 +110,9 @@ def find_header(lines: Sequence[str], titles: Titles) -> tuple[int, str, list[st
 
 
 def _delimiters(line: str) -> list[str]:
-    """The delimiters that a header may have, its commonest first."""
-    return [*sorted((mark for mark in DELIMITERS if mark in line), key=line.count, reverse=True), SPACE]
+    """The delimiters that a header may have, its commonest first. Where one abounds, spaces are none."""
+    marks = sorted((mark for mark in DELIMITERS if mark in line), key=line.count, reverse=True)
+    return marks if marks and marks[0] != "\t" and line.count(marks[0]) > _MANY else [*marks, SPACE]
 
 
 def _delimiter_of_rows(lines: Sequence[str]) -> str:

@@ -6,8 +6,8 @@ import re
 from collections.abc import Sequence
 from functools import cached_property
 
-from mfbo_ray.text_tables.alignment import Alignment, Unsure, is_laid_out
-from mfbo_ray.text_tables.lines import DELIMITERS, SPACE, Cell, Line, is_comment, split, uncommented
+from mfbo_ray.text_tables.alignment import Alignment, Unsure, is_laid_out, overlapped
+from mfbo_ray.text_tables.lines import DELIMITERS, SPACE, Cell, Line, is_comment, is_value, split, uncommented
 from mfbo_ray.text_tables.titles import Titles, without_unit
 
 #: What stands before the titles in Tecplot's files, and in some comments.
@@ -77,26 +77,31 @@ class Header:
         is_doubted = alignment.is_sure or alignment.is_suspect or len(row) < self._widest
         if fits and not is_doubted and not any(alignment.divides(titles) for titles, _ in fits):
             return [_counted(title, fits, row) for title in titles]
-        return [self._placed(title, row, fits, alignment) for title in titles]
+        return self._placed(titles, row, fits, alignment)
 
-    def _placed(self, title: Cell, row: Line, fits: Sequence[Fit], alignment: Alignment) -> int | None:
-        """The cell of a title where counting may mislead, as a blank and an untitled cell cancel out."""
+    def _placed(
+        self, titles: Sequence[Cell], row: Line, fits: list[Fit], alignment: Alignment
+    ) -> list[int | None]:
+        """The cells of titles where counting may mislead, as a blank and an untitled cell cancel out."""
         unshifted = [fit for fit in fits if fit[1] or not alignment.is_indexed]
         likely = [
             fit for fit in fits if _bears_out(row.cells[fit[1] :], fit[0]) and not alignment.divides(fit[0])
         ]
         if not (alignment.is_close or (alignment.is_loose and not likely)):
-            is_full = len(row) == self._widest
-            return _counted(title, [fit for fit in likely if is_full and fit in unshifted], row)
+            fits = [fit for fit in likely if fit in unshifted and len(row) == self._widest]
+            return [_counted(title, fits, row) for title in titles]
         agreed = [fit for fit in unshifted if alignment.agrees(*fit)]
-        if _positions(title, agreed):
-            return _counted(title, agreed, row)
-        place = alignment.under(title)
         if alignment.is_sure:
             fits = [fit for fit in fits if alignment.strays and not alignment.joins(fit[0])]
-        if _positions(title, fits) - {place}:
-            raise Unsure(f"counting gives {title.text!r} another cell than the one under it")
-        return place
+        places: list[int | None] = []
+        for title in titles:
+            if _positions(title, agreed):
+                places.append(_counted(title, agreed, row))
+                continue
+            places.append(alignment.under(title))
+            if _positions(title, fits) - {places[-1]}:
+                raise Unsure(f"counting gives {title.text!r} another cell than the one under it")
+        return places
 
     def is_filled_by(self, row: Line) -> bool:
         """Whether each title has a cell of the row and each cell a title, so that counting is enough."""
@@ -124,7 +129,7 @@ class Header:
         while first < len(words):
             runs = [bare[words[first].start : last.end] for last in words[first : first + _MOST_WORDS]]
             count = 1
-            for length, run in enumerate(runs[1:], start=2):
+            for length, run in enumerate([] if is_value(runs[0]) else runs[1:], start=2):
                 if "  " not in run and self._titles.name(run) not in alone:
                     count = length
             titles.append(Cell(runs[count - 1], words[first].start, words[first + count - 1].end))
@@ -140,7 +145,7 @@ def _delimited(text: str, delimiter: str) -> list[Cell]:
     titles, end = [], 0
     for title in split(text, delimiter):
         start = max(text.find(title, end), end)
-        end = start + len(title)
+        end = start + max(len(title), 1)  # A blank one takes up its delimiter.
         titles.append(Cell(title, start, end))
     return titles
 
@@ -166,8 +171,9 @@ def _positions(title: Cell, fits: Sequence[Fit]) -> set[int]:
     return {
         position + shift
         for titles, shift in fits
-        for position, other in enumerate(titles)
-        if other.start == title.start and without_unit(other.text) == without_unit(title.text)
+        for position in overlapped(title, titles)
+        if titles[position].start == title.start
+        and without_unit(titles[position].text) == without_unit(title.text)
     }
 
 

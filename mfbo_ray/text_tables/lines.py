@@ -15,13 +15,13 @@ SPACE = " "
 COLOUR = re.compile(r"\x1b\[[\d;]*[mK]")
 _COMMENT = re.compile(r"\s*(?:[#%!]+|//)")
 # Fortran's fields of fixed width leave no space before a sign, or before the asterisks of an overflow.
-# The brackets around a vector belong to no cell.
+# The brackets around a vector belong to no cell. Those around one number may be a minus, and stay.
 _CELL = re.compile(
     rf'"[^"]*"(?!\S)|(?:{NUMBER}|{NOT_FINITE})(?=[\s*|]|[)\]]+(?!\w)|[+-]\d*\.\d|$)'
-    r"|\*{2,}|[^\s()\[\]|][^\s|]*"
+    rf"|(?<!\S)\({NUMBER}\)(?!\S)|\*{{2,}}|[^\s()\[\]|][^\s|]*"
 )
 _VECTOR = re.compile(rf"[(\[]\s*{NUMBER}(?:\s*,\s*{NUMBER})+\s*[)\]]")
-_VALUE = re.compile(rf"[+\-\N{{MINUS SIGN}}]?[.,]?\d|(?:{NOT_FINITE}|\*{{2,}})$")
+_VALUE = re.compile(rf"[+\-\N{{MINUS SIGN}}]?[.,]?\d|(?:{NOT_FINITE}|\*{{2,}}|\({NUMBER}\))$")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+(?:[eEdD][+-]?\d+)?")
 _SEVERAL_NUMBERS = re.compile(
     r"(?<![^\s|(])[+-]?[\d.][-+\d.,eEdD]*\)* +\(*[+-]?[\d.][-+\d.,eEdD]*(?![^\s|)])"

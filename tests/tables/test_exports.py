@@ -67,6 +67,7 @@ def test_a_frame_with_titles_in_two_levels_is_read():
     ("text", "message"),
     [
         ("wing_span,duration,params.mass,metrics.mass,drag\n2,10,6,7,1\n", "two columns are headed 'mass'"),
+        ("wing_span duration mass drag\n2 10 (6.5) 0.5\n", r"column 'mass' holds '\(6.5\)'"),
         ("wing_span duration hours mass drag\n2 10 6.5 0.5\n", "(?s)row 2: .*hours mass drag\n2 10 6.5 0.5"),
         ("wing_span,duration,mass,drag,hours\n2,10,6,1,7\n3,8,1,7\n", "row 3 has 4 cells.*may have slipped"),
     ],
