@@ -86,7 +86,7 @@ def continued(campaign: Campaign, arguments: dict[str, Any], flags: dict[str, An
     if "strategy" in edits:  # The parts that flags have chosen stay, unless they are the ones edited.
         old, new = before.get("strategy", {}), now.get("strategy", {})
         kept = {part: value for part, value in last["strategy"].items() if old.get(part) == new.get(part)}
-        edits["strategy"] = edits["strategy"] | kept
+        edits["strategy"] = arguments["strategy"] | kept
     if {"data", "data_fidelity"} & edits.keys() and "data" not in flags:
         edits |= given(data=arguments.get("data"), data_fidelity=arguments.get("data_fidelity"))
     if edited:

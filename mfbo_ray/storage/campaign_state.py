@@ -13,12 +13,12 @@ from mfbo_ray.problem.queued import Queued, still_allowed, take_from
 from mfbo_ray.problem.result import Estimate, Figure, Prediction, Rating, Result
 from mfbo_ray.problem.trial import ADDED, ENDED, FIRST, Status, Trial, is_chosen
 from mfbo_ray.storage.event_times import EventTimes
-from mfbo_ray.storage.fingerprints import FileHistory
 from mfbo_ray.storage.journal import JOURNAL, Event, JournalReader, JournalWriter, event
 from mfbo_ray.storage.places import relocated
 from mfbo_ray.storage.problem_edits import migrated
 from mfbo_ray.storage.problem_schema import AS_BEFORE, ProblemSchema, from_known_fields, problem_from
 from mfbo_ray.storage.redaction import scrub
+from mfbo_ray.storage.solver.history import FileHistory
 from mfbo_ray.storage.tally import Tally
 from mfbo_ray.storage.trial_index import TRIAL_FIELDS, TrialIndex, put, trial_from
 
@@ -208,6 +208,10 @@ class Campaign:
             self._steer(entry)
         elif entry["event"] == "coordinator":
             self.parts = entry["parts"]
+        elif entry["event"] == "overlap":
+            self.files.record_overlap(entry["names"], entry["trials"])
+        elif entry["event"] == "written":
+            self.files.written.update(entry["names"])
         elif entry["event"] == "files":
             self.files.record_files(entry["fingerprints"], entry["accepted"], entry.get("imported"))
         elif entry["event"] == "data" and "table" in entry:

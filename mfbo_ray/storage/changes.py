@@ -1,7 +1,6 @@
 """What a campaign does about a change of its solver: it goes on only once the user has decided."""
 
 import shlex
-from pathlib import Path
 
 from mfbo_ray.problem.errors import InputError, listed
 from mfbo_ray.problem.fidelities import family
@@ -9,9 +8,7 @@ from mfbo_ray.problem.formatting import change_remark
 from mfbo_ray.problem.result import Change
 from mfbo_ray.simulators.attempt import Outcome, trial_folder
 from mfbo_ray.storage.campaign_state import Campaign
-from mfbo_ray.storage.fingerprints import Fingerprints, differing
 from mfbo_ray.storage.journal import Event, event
-from mfbo_ray.storage.solver.included import is_script
 from mfbo_ray.storage.solver.snapshot import Solver
 
 
@@ -36,12 +33,15 @@ def under_way(campaign: Campaign) -> dict[int, str]:
 
 def choices(campaign: Campaign) -> str:
     """What the user may do about a change."""
+    files = campaign.files
+    unsure = sorted({n for change in changes_of(campaign) for n in change.trials} & files.overlaps.keys())
+    remark = f" These ran during the edit, and will still need a decision: trials {listed(unsure)}."
     return (
         "Choose one:\n"
         "  Those results still hold: add --accept-changes (in Python, accept_changes=True).\n"
         f"  They are wrong: mfbo-ray discard {shlex.quote(str(campaign.directory))} --changed\n"
         "  Keep them apart: run with --dir NEW (in Python, another directory=).\n"
-        "  The change was a mistake: undo it."
+        f"  The change was a mistake: undo it.{remark if unsure else ''}"
     )
 
 
@@ -57,20 +57,13 @@ def require_decision(campaign: Campaign, solver: Solver, accepted: bool) -> None
     raise InputError(f"nothing was started. {remarks}\n{choices(campaign)}")
 
 
-def stop_remark(campaign: Campaign, before: Fingerprints, solver: Solver) -> str:
-    """Why a session has stopped whose solver had the fingerprints `before`, and how to go on."""
-    now = solver.fingerprints
-    names = sorted({name for level in before for name in differing(before[level], now.get(level, {}))})
-    what = listed(names, 10) or "a file is gone, or an edit was undone"
-    said = f"The campaign has stopped, as its solver changed while it ran: {what}."
-    given = {
-        name for digests in now.values() for kind in ("command", "uses") for name in digests.get(kind, {})
-    }
-    if any(name in given and not is_script(Path(name)) for name in names):
-        said += " If the solver itself writes such a file, delete the file, and it will count as an output."
-    if not changes_of(campaign):
+def stop_remark(campaign: Campaign) -> str:
+    """Why a session has stopped whose solver was edited, and how to go on."""
+    said = "The campaign has stopped, as its solver changed while it ran."
+    if not (changes := changes_of(campaign)):
         return f"{said} No result depends on the change, so it can be resumed."
-    return f"{said} To go on with the earlier results, decide on them and resume. {choices(campaign)}"
+    remarks = "\n".join(map(change_remark, changes))
+    return f"{said}\n{remarks}\nIt can be resumed once you have decided. {choices(campaign)}"
 
 
 def record(campaign: Campaign, solver: Solver, accept: bool = False) -> None:

@@ -25,7 +25,7 @@ def relocated(session: Event, directory: Path) -> Event:
             source = str(beside) + source.removeprefix(str(file))
             data = Path((in_file or {}).get("data", ""))
             if data.is_relative_to(file.parent):
-                in_file = in_file | {"data": str(beside.parent / data.relative_to(file.parent))}
+                in_file = (in_file or {}) | {"data": str(beside.parent / data.relative_to(file.parent))}
     if (settings.get("tracking_uri") or "").startswith(f"{_SQLITE}/"):
         beside = _beside(Path(settings["tracking_uri"].removeprefix(_SQLITE)), former, directory)
         if os.path.lexists(beside):

@@ -9,13 +9,14 @@ from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import listed
 from mfbo_ray.problem.fidelities import family
 from mfbo_ray.storage.campaign_state import Campaign
-from mfbo_ray.storage.fingerprints import Digests, differing
 from mfbo_ray.storage.problem_edits import passes_on, words_of
 from mfbo_ray.storage.problem_schema import ProblemSchema, problem_schema
 from mfbo_ray.storage.solver.digests import hashed
+from mfbo_ray.storage.solver.history import Digests, differing
 from mfbo_ray.storage.solver.snapshot import Solver
 
-#: By level, as far as they are known: its `params`, its `command`, the `variables`, and its `solvers`.
+#: By level, as far as they are known: its `params`, its `command`, the `variables`, its `solvers`, and the
+#: parts that were `edited` while a trial ran.
 Provenance = dict[str, dict[str, Any]]
 
 
@@ -40,7 +41,11 @@ def _concealed(command: list[Any]) -> list[str]:
 
 
 def provenance_of(campaign: Campaign) -> Provenance:
-    return provenance(campaign.problem_schema, campaign.files.used())
+    origin = provenance(campaign.problem_schema, campaign.files.used())
+    for trial in campaign.trials.read(sorted(campaign.files.overlaps)):
+        if trial.status == "done":
+            origin[family(trial.fidelity)]["edited"] = sorted(campaign.files.overlaps[trial.id])
+    return origin
 
 
 def mismatches(origin: Provenance, problem: Problem, solver: Solver) -> Iterator[str]:
@@ -59,7 +64,8 @@ def mismatches(origin: Provenance, problem: Problem, solver: Solver) -> Iterator
             is_same = "function" not in now
         else:
             is_same = not (new["command"] and any("function" in digests for digests in solvers))
+        names = {name for digests in solvers for name in differing(digests, now)}.union(old.get("edited", []))
         if not is_same:
             yield f"{level!r} had another command or function"
-        elif names := sorted({name for digests in solvers for name in differing(digests, now)}):
-            yield f"the solver of {level!r} differs in {listed(names, 10)}"
+        elif names:
+            yield f"the solver of {level!r} differs in {listed(sorted(names), 10)}"

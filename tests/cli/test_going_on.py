@@ -202,34 +202,39 @@ def test_a_folder_that_ray_would_delete_is_refused(file, command):
     assert not home.exists()
 
 
-SOLVER = """cd {0}
-echo $1 >> started
-test $(wc -l < started) -ne 3 || sed -i 's/^echo 1$/echo 1000/' {1}
+SOLVER = """echo $1 >> $2
+if test $(wc -l < $2) = 4; then
+    sed -i 's/^echo 1$/echo 1000/' {0}
+    until grep -q '"overlap"' $3; do sleep 0.1; done
+fi
 sleep 0.3
 echo 1
 """
 
 
 @pytest.mark.parametrize("copied", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_an_edit_in_mid_session_stops_it_and_none_of_its_results_is_mixed_in(
+def test_an_edit_in_mid_session_stops_it_and_leaves_the_running_trial_to_a_decision(
     file, command, mirror, shared_ray, caplog, copied
 ):
-    solver = file.parent / "solve.sh"
-    solver.write_text(original := SOLVER.format(file.parent, solver))
-    words = (
-        '["sh", "solve.sh", "{a}"]\nfiles = ["solve.sh"]' if copied else '["sh", "{here}/solve.sh", "{a}"]'
-    )
+    """The third trial makes the edit. The file of started trials, which grows, is the solver's own."""
+    solver, started = file.parent / "solve.sh", file.parent / "started"
+    solver.write_text(original := SOLVER.format(solver))
+    started.write_text("a\n")
+    script = "solve.sh" if copied else "{here}/solve.sh"
+    words = json.dumps(["sh", script, "{a}", "{here}/started", "{here}/run/journal.jsonl"])
+    words += '\nfiles = ["solve.sh"]' if copied else ""
     file.write_text(FILE.replace('["cat", "deck"]', words))
-    (file.parent / "started").touch()
     result = optimize(load_problem(file), 9, workers=1, directory="run", progress=False)
-    assert result.stop_reason == "changed" and "while it ran: solve.sh" in caplog.text
-    assert [trial.value for trial in result.trials if trial.status == "done"] == [1, 1]
-    assert result.spent == 2 and "failed" not in {trial.status for trial in result.trials}
-    with pytest.raises(InputError, match=r"solve\.sh"):
+    assert result.stop_reason == "changed" and "solve.sh" in caplog.text
+    assert [trial.value for trial in result.trials if trial.status != "cancelled"] == [1, 1, 1]
+    assert len(started.read_text().split()) == 4
+    with pytest.raises(InputError, match=r"solve\.sh.*trials 0-2"):
         command("resume", "run")
     solver.write_text(original)
-    (file.parent / "started").write_text("\n" * 9)
-    command("resume", "run", "--budget", 4)
+    with pytest.raises(InputError, match=r"solve\.sh.*trial 2\."):
+        command("resume", "run")
+    command("discard", "run", "--changed", "--no-sync")
+    command("resume", "run", "--budget", 5)
     assert [trial.value for trial in load("run").trials if trial.status == "done"] == [1] * 4
 
 

@@ -18,6 +18,7 @@ from mfbo_ray.storage.campaign_state import trial_event
 from mfbo_ray.storage.journal import JournalWriter, event
 from mfbo_ray.storage.settings import Settings
 from mfbo_ray.storage.solver.digests import bytes_digest
+from mfbo_ray.storage.solver.history import FileHistory
 from mfbo_ray.storage.solver.snapshot import Solver
 from mfbo_ray.storage.solver.watch import Watch
 from mfbo_ray.tracking.schema import description
@@ -186,14 +187,37 @@ def test_an_unfinished_trial_counts_if_it_would_go_on_from_the_old_solver_s_work
     ],
 )
 def test_a_watch_tells_which_attempts_an_edit_may_have_reached(home, name, text, spoilt):
-    watch, now = Watch(Solver(problem_in(home))), time.time()
+    watch, now = Watch(Solver(problem_in(home)), FileHistory()), time.time()
     watch.look()
     append(home / name, text)
     watch.look()
     # One that has ended, one that runs with its copies, and one that starts.
-    attempts = [Outcome(trial=0, started=now + start, seconds=600) for start in (-700, -500, 0)]
-    assert watch.has_changed == bool(spoilt)
-    assert list(map(watch.spoils, attempts)) == (spoilt or [False] * 3)
+    assert bool(watch.changed) == bool(spoilt)
+    assert [watch.reaches("high", now + start, 600) for start in (-700, -500, 0)] == (spoilt or [False] * 3)
+
+
+@pytest.mark.parametrize(
+    ("text", "proven", "stopped_before", "is_output"),
+    [
+        ("x = 1\nx = 2\n", False, False, True),
+        ("x = 1\nx = 2\n", True, False, False),
+        ("x = 2\n", False, False, False),
+        ("x = 2\n", False, True, True),
+        ("x = 2\n", True, True, False),
+    ],
+)
+def test_a_data_file_that_the_first_trials_change_is_the_solver_s_own(
+    home, text, proven, stopped_before, is_output
+):
+    history = FileHistory()
+    history.record_overlap(["table.dat"] if stopped_before else [], [])
+    watch = Watch(Solver(problem_in(home)), history)
+    watch.proven |= {"low"} if proven else set()
+    for content in (text, "anything"):
+        (home / "table.dat").write_text(content)
+        watch.look()
+    assert watch.changed == (set() if is_output else {"table.dat"})
+    assert {line["event"] for line in watch.events()} == {"written" if is_output else "overlap"}
 
 
 def test_results_of_format_1_count_as_made_with_the_first_fingerprints(home):

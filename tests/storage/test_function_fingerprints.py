@@ -13,7 +13,7 @@ import pytest
 
 from mfbo_ray import Problem, Real, load_problem
 from mfbo_ray.config.problem_sources import built_ins
-from mfbo_ray.storage.fingerprints import differing
+from mfbo_ray.storage.solver.history import differing
 from mfbo_ray.storage.solver.python_source import code_hash, parse
 from mfbo_ray.storage.solver.snapshot import Solver
 

@@ -19,6 +19,7 @@ from mfbo_ray.optimizer.ask_tell import Optimizer
 from mfbo_ray.optimizer.strategy import Strategy
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import CampaignError
+from mfbo_ray.problem.fidelities import family
 from mfbo_ray.problem.trial import Trial
 from mfbo_ray.problem.variables import Real
 from mfbo_ray.runtime.dispatcher import Dispatcher
@@ -98,12 +99,13 @@ def run_task(task: ComparisonTask, moved: Mapping[str, str]) -> None:
     starts, sources = StartFolders(task.folder), [fidelity.start_from for fidelity in problem.fidelities]
 
     solver = task.solver or Solver(problem)
-    watch = Watch(solver)
 
     def check_solver() -> None:
         if not moved:  # A copy of the files cannot be edited.
             watch.look()
-        if watch.has_changed:
+        if events := watch.events():
+            journal.append(events)
+        if watch.changed:
             raise CampaignError("the solver was changed while the comparison ran")
 
     def run(trial: Trial) -> Outcome:
@@ -116,6 +118,8 @@ def run_task(task: ComparisonTask, moved: Mapping[str, str]) -> None:
         check_solver()
         outcome = attempt_of(problem, request, settings.keep)
         check_solver()
+        if outcome.error is None:
+            watch.proven.add(family(trial.fidelity))
         if problem.target.cost is None:  # Learned costs are the time that runs really take.
             return outcome
         scatter = np.random.default_rng([settings.seed, trial.id]).lognormal(0, _SCATTER)
@@ -125,6 +129,7 @@ def run_task(task: ComparisonTask, moved: Mapping[str, str]) -> None:
     with folder.claimed(task.folder, problem):
         campaign = folder.begin(task.folder, problem, settings, task.data, solver=solver)
         set_aside_foreign_trials(campaign)
+        watch = Watch(solver, campaign.files)
         clock = Clock(lambda: 0, max((t.finished or 0 for t in campaign.trials.values()), default=0))
         optimizer = _TimedOptimizer(problem, task.strategy, settings)
         with JournalWriter(task.folder) as journal:

@@ -21,6 +21,7 @@ from mfbo_ray.runtime.watched_pool import WatchedPool
 from mfbo_ray.storage.campaign_state import Campaign, best_events, end_event, trial_event
 from mfbo_ray.storage.journal import Event, event
 from mfbo_ray.storage.requests import Inbox
+from mfbo_ray.storage.solver.watch import Watch
 
 if TYPE_CHECKING:
     from mfbo_ray.optimizer.ask_tell import Optimizer
@@ -94,7 +95,7 @@ class Coordinator:
     ) -> str | None:
         """Run the campaign to its end. Returns the message of an error that ended it early.
 
-        `definition` holds the problem, strategy, settings and watch, pickled: they may need the user's code.
+        `definition` holds the problem, strategy, settings and solver, pickled: they may need the user's code.
         `index` is the driver's `Campaign`, pickled and compressed, which saves reading a long journal twice.
         `elapsed` is the seconds of `max_seconds` that earlier coordinators have used.
         """
@@ -105,7 +106,7 @@ class Coordinator:
 
         self.stop(stops)
         file_bundle.join_path({})
-        problem, strategy, settings, watch = pickle.loads(definition)
+        problem, strategy, settings, solver = pickle.loads(definition)
         notes = _Notes()
         logging.getLogger("mfbo_ray").addHandler(notes)
         try:
@@ -113,7 +114,8 @@ class Coordinator:
             with campaign.writer() as journal:
 
                 def write(trials: Sequence[Trial]) -> None:
-                    journal.append([*map(trial_event, trials), *best.poll(trials), *notes.drain()])
+                    states = map(trial_event, trials)
+                    journal.append([*watch.events(), *states, *best.poll(trials), *notes.drain()])
 
                 def steer() -> bool:
                     requests = list(inbox.take())
@@ -125,22 +127,26 @@ class Coordinator:
                         best.forget()
                     return bool(requests)
 
-                def count_stops() -> int:
-                    """Running trials that may read an edited file end at once, as after a second request."""
-                    return 2 if watch.reaches_running else self._stops
-
                 optimizer = ThreadedOptimizer(problem, strategy, settings, ThreadPoolExecutor(1, "refit"))
                 best = _NoisyBest(optimizer)
                 campaign.catch_up()
                 optimizer.restore(campaign)
-                inbox = Inbox(directory, campaign.requests)
+                inbox, watch = Inbox(directory, campaign.requests), Watch(solver, campaign.files)
                 journal.append([event("coordinator", parts=optimizer.parts)])
                 del campaign
                 gc.freeze()
                 gc.enable()
-                pool = WatchedPool(RayPool(task_owner, lambda: self._stops or watch.has_changed), watch)
+                on_ray = RayPool(task_owner, lambda: self._stops or bool(watch.changed))
+                pool = WatchedPool(on_ray, watch, directory)
                 loop = Dispatcher(
-                    optimizer, pool, settings, write, count_stops, elapsed, steer=steer, halted=pool.halt
+                    optimizer,
+                    pool,
+                    settings,
+                    write,
+                    lambda: self._stops,
+                    elapsed,
+                    steer=steer,
+                    halted=pool.halt,
                 )
                 reason = loop.run()
                 result, hurry = optimizer.result(), self._stops > 1

@@ -22,6 +22,7 @@ from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import CampaignError, InputError
 from mfbo_ray.problem.fidelities import Fidelity
 from mfbo_ray.problem.result import Result
+from mfbo_ray.runtime.batch.job_folder import JobFolder
 from mfbo_ray.runtime.batch.jobs import BatchJobs, left_jobs_remark
 from mfbo_ray.runtime.callbacks import Callback, CallbackRunner, Watcher
 from mfbo_ray.runtime.first_trials import FirstTrials
@@ -82,9 +83,8 @@ class Session:
         self._starts_early = FirstTrials.serves(problem, strategy) and not (settings.synchronous or data)
         self._environment = dict(os.environ)
         self._evaluate = pickled(problem.evaluate, "evaluate")
-        self._watch = Watch(solver)
         public = replace(settings, tracking_uri=None)
-        definition = replace(problem, evaluate=None), strategy, public, self._watch
+        definition = replace(problem, evaluate=None), strategy, public, solver
         self._definition = pickled(definition, "known, or the strategy,")
 
     def run(self, directory: Path, earlier: Campaign | None = None) -> Result:
@@ -137,13 +137,13 @@ class Session:
 
     def _record_edits(self, campaign: Campaign) -> None:
         """Journal the solver as the session leaves it, and say what to do if its change has stopped that."""
-        before = self.solver.fingerprints
+        self.solver.note_written(campaign.files.written)
         # The next session refuses to start without a file that has gone.
         with contextlib.suppress(CampaignError, InputError):
             self.solver.settle()
             changes.record(campaign, self.solver)
         if campaign.stop_reason == "changed":
-            logger.warning("%s", changes.stop_remark(campaign, before, self.solver))
+            logger.warning("%s", changes.stop_remark(campaign))
 
     def _on_nodes(self) -> list[Fidelity]:
         """The fidelities, with only what Ray's nodes must have for them."""
@@ -229,8 +229,9 @@ class Session:
 
     def _start_first_trials(self, campaign: Campaign, task_owner: Any) -> None:
         """Journal and start a first trial for each free worker, which the coordinator then takes over."""
-        self._watch.look()
-        if self._watch.has_changed:
+        watch = Watch(self.solver, campaign.files)
+        watch.look()
+        if watch.changed:  # While Ray started. The coordinator stops for it.
             return
         pool, first = RayPool(task_owner), FirstTrials(self.problem, self.strategy, self.settings)
         with contextlib.suppress(ray.exceptions.RayError), campaign.writer() as journal:
@@ -274,10 +275,16 @@ class Session:
 
     def _leave_jobs(self, campaign: Campaign, stops: StopRequests) -> None:
         """Cancel the batch jobs that remain, or else say that they go on."""
-        # A job that waits would run the changed solver.
-        if stops.now or campaign.stop_reason not in PAUSES or campaign.stop_reason == "changed":
-            BatchJobs(campaign.directory, self._environment).cancel_all()
-        elif remark := left_jobs_remark(campaign.directory):
+        jobs = BatchJobs(campaign.directory, self._environment)
+        if stops.now or campaign.stop_reason not in PAUSES:
+            jobs.cancel_all()
+            return
+        if campaign.stop_reason == "changed":  # A job that waits would run the changed solver.
+            for job in JobFolder.all_in(campaign.directory):
+                if not job.location():
+                    jobs.withdraw(job.trial.id)
+            jobs.cancel_withdrawn()
+        if remark := left_jobs_remark(campaign.directory):
             logger.warning("%s", remark)
 
     def _catch_up(self, mirror: SyncProcess, stops: StopRequests) -> None:

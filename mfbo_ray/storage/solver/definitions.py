@@ -87,7 +87,7 @@ class Source:
                     return node
             elif code.co_name == "<lambda>":
                 start, end = (node.lineno, node.col_offset), (node.end_lineno, node.end_col_offset)
-                if all(start < first and last <= end for first, last in spans):  # type: ignore[operator]
+                if all(start < first and last <= end for first, last in spans):
                     return node
         return None
 

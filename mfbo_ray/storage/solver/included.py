@@ -39,7 +39,7 @@ def is_installed(file: Path) -> bool:
 def paths_in(text: str, here: Path) -> set[Path]:
     """The absolute paths in arguments or a deck, existing or not. A placeholder matches anything."""
     text = text.replace(f"{here}/", "{here}/")  # `here` may hold spaces.
-    paths = set()
+    paths = set[str]()
     for word in {text, text.partition("=")[2], *_words(text)}:
         if word.startswith(("/", "{here}/")) and "\n" not in word and "{trial." not in word:
             pieces = re.split(r"\{[^{}]*\}", word.replace("{here}", str(here)))

@@ -44,7 +44,6 @@ class Known(NamedTuple):
         return id(self.owner), self.key, id(self.value)
 
 
-@functools.lru_cache(maxsize=4096)
 def is_own(defined: FunctionType | type | ModuleType) -> bool:
     """Whether a function, class or module is the user's, and not a library's or one that was generated."""
     if isinstance(defined, FunctionType):

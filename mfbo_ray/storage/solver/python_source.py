@@ -1,6 +1,7 @@
 """Python code without its comments, docstrings and layout, and the user's modules that it imports."""
 
 import ast
+import functools
 import importlib.util
 import os
 import sys
@@ -16,6 +17,7 @@ _SPELLING = ("kind", "type_comment", "type_ignores", "ctx")  # Fields of the syn
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 
 
+@functools.cache
 def is_installed(module: str, file: str | Path | None) -> bool:
     """Whether a module is a library's or ours, and so not the user's own."""
     package = module.partition(".")[0]

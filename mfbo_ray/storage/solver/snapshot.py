@@ -3,6 +3,7 @@
 import hashlib
 import os
 import sys
+import time
 from collections.abc import Collection, Iterator, Mapping
 from itertools import pairwise
 from pathlib import Path
@@ -12,12 +13,12 @@ from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.fidelities import Name, family
 from mfbo_ray.simulators.base import Simulator
 from mfbo_ray.simulators.command import Command, Commands
-from mfbo_ray.storage.fingerprints import COPIED, Digests, Fingerprints
 from mfbo_ray.storage.journal import JOURNAL
 from mfbo_ray.storage.places import source_file
 from mfbo_ray.storage.solver import included
 from mfbo_ray.storage.solver.digests import WRITTEN, Stamp, hashed, is_credential, spelled, stamp
 from mfbo_ray.storage.solver.function_parts import FunctionParts
+from mfbo_ray.storage.solver.history import COPIED, Digests, Fingerprints
 from mfbo_ray.storage.solver.python_source import (
     added_to_path,
     file_digest,
@@ -64,16 +65,24 @@ class Solver:
         self._outputs: _Files = {}
         for command in commands.values():
             self._outputs |= _outputs(command, written)
+        self.written = {*written, *self._outputs}
         self.refresh()
+
+    def note_written(self, names: Collection[str]) -> None:
+        """Take these for the solver's own files from the next `refresh` on."""
+        self.written = self.written.union(names)
 
     def settle(self) -> None:
         """`refresh` after a session. A file that is still blank was no output, and may yet be an input."""
-        self._outputs = {name: file for name, file in self._outputs.items() if not _is_blank(file)}
+        self.written = self.written - {name for name, file in self._outputs.items() if _is_blank(file)}
         self.refresh()
 
     def refresh(self) -> None:
         """Read the files again."""
+        self.taken = time.time()
         self.fingerprints: Fingerprints = {}
+        #: The files that a command reads where they lie.
+        self.read_in_place: _Files = {}
         #: Those of the files that the fingerprints cover, and of the folders in which a new one would count.
         self.stamps: dict[Path, Stamp] = {}
         #: The digest of a module that also defines the campaign. Workers import it, so it is watched, but
@@ -119,12 +128,13 @@ class Solver:
             key: {
                 name: self._digest(file)
                 for name, file in files.items()
-                if key in COPIED or name not in self._outputs
+                if key in COPIED or name not in self.written
             }
             for key, files in named.items()
         }
         if command:
-            digests["uses"] |= dict.fromkeys(sorted(self._outputs), WRITTEN)
+            digests["uses"] |= dict.fromkeys(sorted(self.written), WRITTEN)
+            self.read_in_place |= named.get("command", {}) | named["uses"]
         return digests | self._settings.get(level, {})
 
     def _digest(self, file: Path, names: Collection[str] | None = None) -> str:

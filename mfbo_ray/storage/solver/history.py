@@ -55,6 +55,10 @@ class FileHistory:
         self.any_accepted = False
         #: The names of the files that the solver writes itself.
         self.written: set[str] = set()
+        #: The names of the parts whose change has stopped a session.
+        self.edited_in_sessions: set[str] = set()
+        #: For each trial that may have run with either version of some parts, their names.
+        self.overlaps: dict[int, set[str]] = {}
         self._versions: list[Fingerprints] = []
         #: For each trial, the index of its version. One from before the first counts as the first's.
         self._started = array("i")
@@ -83,14 +87,21 @@ class FileHistory:
         ]
         self._versions.append(files)
         if accepted:
-            self.any_accepted = True
+            self.any_accepted, self.overlaps = True, {}
             self._started = array("i", [len(self._versions) - 1]) * len(self._started)
+
+    def record_overlap(self, names: Sequence[str], trials: Sequence[int]) -> None:
+        """Take in that parts were edited in mid-session, and that `trials` may have read them."""
+        self.edited_in_sessions.update(names)
+        for number in trials:
+            self.overlaps.setdefault(number, set()).update(names)
 
     def record_trial(self, entry: Event, new: bool) -> None:
         """Take in the line of a trial, which may be `new`."""
         number, status, level = entry["id"], entry["status"], -1
         if new or status == "running":
             put(self._started, number, len(self._versions) - 1 if self._versions else 0)
+            self.overlaps.pop(number, None)
         if new:
             put(self._is_data, number, entry.get("origin", ADDED) == ADDED)
         if status == "done":
@@ -103,12 +114,15 @@ class FileHistory:
         `begun` has the levels of further trials that count, by id.
         """
         now = now or self.latest
-        if all(version == now for version in self._versions):
+        if not self.overlaps and all(version == now for version in self._versions):
             return ()
-        earlier: dict[str, list[int]] = {}
+        earlier: dict[str, set[int]] = {}
+        for number, names in self.overlaps.items():
+            for name in names if self._results[number] >= 0 or number in begun else ():
+                earlier.setdefault(name, set()).add(number)
         for (version, level), numbers in self._groups(begun).items():
             for name in differing(self._versions[version].get(level, {}), now.get(level, {})):
-                earlier.setdefault(name, []).extend(numbers)
+                earlier.setdefault(name, set()).update(numbers)
         files: dict[tuple[int, ...], list[str]] = {}
         for name in sorted(earlier):
             files.setdefault(tuple(sorted(earlier[name])), []).append(name)
