@@ -81,11 +81,11 @@ class Regex:
         for wider in self._wider.finditer(text, start):
             if (wider.start() in starts and not odd_lines) or wider[1] is None or wider.end() <= new:
                 continue
-            own, line = _match_within(matches, *wider.span()), _line_at(text, wider.start(1))
+            own = _match_within(matches, *wider.span())
             if own and own.start(1) < wider.end(1):
                 continue
             if _FAULT.search(wider[1]):
-                is_value = not _BANNER.fullmatch(text, *line)
+                is_value = not _BANNER.fullmatch(text, *_line_at(text, wider.start(1)))
             else:  # With no word to go by, the form of the number is what the regex selects.
                 context = text[wider.start() : wider.start(1)] + text[wider.end(1) : wider.end()]
                 is_value = own is None and _WORD.search(context) is not None
@@ -94,9 +94,8 @@ class Regex:
                 missed[place] = _doubt(f"it does not match {wider[1].strip()!r}", text, wider.start(1))
         for low, high in odd_lines - {_line_at(text, place) for place in missed}:
             line = text[low:high]
-            if not (_match_within(matches, low, high) or _BANNER.fullmatch(line)) and self._matches_mended(
-                line
-            ):
+            is_passed_over = not _match_within(matches, low, high) and not _BANNER.fullmatch(line)
+            if is_passed_over and self._matches_mended(line):
                 missed[low] = _doubt("it does not match a line in which a number has gone wrong", text, low)
         return missed
 
