@@ -6,7 +6,7 @@ as a run-out life of 1e7 does. The bottom of a narrow well is cut off, but it is
 """
 
 import math
-from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
@@ -22,18 +22,27 @@ _LEAST_GAP = 0.15  # Of the distance to the middle value. Values may thin out to
 _COUNT_GAP = 10  # The gap that small counts may leave.
 
 
-def leading_codes(values: Array, expected: list[float], repeated: Callable[[float], bool]) -> Array:
+class Runs(Protocol):
+    """What the runs of one output say of a value."""
+
+    def repeat(self, value: float) -> bool:
+        """Whether more than one design has given it."""
+
+    def dwell_on(self, value: float) -> bool:
+        """Whether the search has gone to it again and again."""
+
+
+def leading_codes(values: Array, expected: list[float], runs: Runs) -> Array:
     """The failure codes with which the distinct `values` begin. They are sorted, in either direction.
 
-    The output is `expected` to reach some numbers, namely its limits. `repeated` says whether several
-    designs have given a value.
+    The output is `expected` to reach some numbers, namely its limits.
     """
     typed = 0
     while typed < min(len(values), _MOST_CODES) and _looks_typed(float(values[typed])):
         typed += 1
     for count in range(typed, 0, -1):
         codes, real = values[:count], values[count:]
-        if all(_is_code(code, real, expected, repeated) for code in codes.tolist()):
+        if all(_is_code(code, real, expected, runs) for code in codes.tolist()):
             return codes
     return values[:0]
 
@@ -59,7 +68,7 @@ def _is_nines(value: float) -> bool:
     return abs(value) >= LARGE and len(digits) >= 3 and set(digits) == {"9"}
 
 
-def _is_code(value: float, real: Array, expected: list[float], repeated: Callable[[float], bool]) -> bool:
+def _is_code(value: float, real: Array, expected: list[float], runs: Runs) -> bool:
     """Whether a typed value is cut off from the `real` ones, the nearest of which comes first."""
     if not len(real):
         return value < 0 and (_is_nines(value) or (value <= -HUGE and _is_round(value)))
@@ -75,21 +84,25 @@ def _is_code(value: float, real: Array, expected: list[float], repeated: Callabl
     cut_off = chance < _CHANCE / len(real)
 
     if _is_nines(value):
-        return dwarfs or wrong_sign or (cut_off and repeated(value))
+        return dwarfs or wrong_sign or (cut_off and runs.repeat(value))
     if size >= LARGE and size > _HIGHEST_CAP * max(largest, 1):
         return True
     if size >= LARGE and (_is_round(value) or size >= HUGE):
         is_cap = not wrong_sign if value > 0 else real.max() <= 0
-        return not is_cap and (dwarfs or (wrong_sign and repeated(value)))
+        return not is_cap and (dwarfs or (wrong_sign and runs.repeat(value)))
     if (real == real.round()).all() and distances.min() <= (2 if value == -1 else _COUNT_GAP):
         return False
     if value == -1 and wrong_sign:
-        if repeated(value):
+        if runs.repeat(value):
             return dwarfs or largest > _DWARFS or chance < _CHANCE
         return len(real) > 1 and (dwarfs or smallest > _DWARFS)
     if value < 0 and real.max() <= 0 and (not dwarfs or size * smallest < largest * largest):
         return False  # A cap, or the floor of a well whose sides span more decades than the gap does.
-    return cut_off and repeated(value)
+    if not cut_off and len(real) > 1 and distances.min() > _LEAST_GAP * distances.max():
+        # A search that believes a code stays on it, and learns no more. One that doubts a floor goes to its
+        # edge, and the results there close the gap.
+        cut_off = runs.dwell_on(value)
+    return cut_off and runs.repeat(value)
 
 
 def _chance_of_gap(distances: Array) -> float:

@@ -13,13 +13,14 @@ from numpy.typing import NDArray
 from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import listed
 from mfbo_ray.problem.failure_codes import HUGE, LARGE, leading_codes
-from mfbo_ray.problem.trial import Trial
+from mfbo_ray.problem.trial import Trial, is_chosen
 from mfbo_ray.problem.variables import Array
 
 #: How to have every value modelled, for messages.
 REMEDY = "If such values are real, set detect_penalties to false."
 _GAP = 1e4  # In ranges of the real values.
 _ROUND = 2e-3  # How near to a number of one digit a penalty is, with a violation added or as a row of nines.
+_DWELLING, _RECENT = 2, 1000  # So many of a value's last runs were the model's choice, if it dwells there.
 _MOST_REPEATED = 8  # More repeated values than this beyond a gap are steps of the output, and not penalties.
 
 
@@ -94,21 +95,26 @@ class _Column:
         expected = [end for end in limit.bounds if np.isfinite(end)] if limit else []
         found: list[float] = []
         for side in () if self._name in self._problem.matches else (-1, 1):
-            codes = leading_codes(distinct[::-side], expected, self._is_repeated).tolist()
+            codes = leading_codes(distinct[::-side], expected, self).tolist()
             found += [code for code in codes if abs(code) >= LARGE or not self._is_poor(code, side)]
         real = distinct[~np.isin(distinct, found)]
         for side in (-1, 1):
-            far = _far_values(real[::side], twice[:0] if cheap else twice, self._is_repeated)
+            far = _far_values(real[::side], twice[:0] if cheap else twice, self.repeat)
             if len(far) and self._is_poor(far[0], side):
                 found += far.tolist()
         return found
 
-    def _is_repeated(self, value: float) -> bool:
+    def repeat(self, value: float) -> bool:
         """Whether more than one design has given the value."""
         rows = np.flatnonzero(self.values == value)
         if not self._trials:
             return len(rows) > 1
         return any(self._trials[row].x != self._trials[rows[0]].x for row in rows[1:])
+
+    def dwell_on(self, value: float) -> bool:
+        """Whether the search has gone to the value again and again."""
+        rows = np.flatnonzero(self.values == value)[-_RECENT:] if self._trials else []
+        return sum(is_chosen(self._trials[row].origin) for row in rows) >= _DWELLING
 
     def _is_poor(self, value: float, side: int) -> bool:
         """Whether a value above (`side` 1) or below (−1) the others spoils an objective or breaks a limit.

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import bowl, drive, identities, square
 
-from mfbo_ray import Limit, Optimizer, Strategy
+from mfbo_ray import Limit, Optimizer, Problem, Real, Strategy
 from mfbo_ray.problem.penalties import penalty_cells
 from mfbo_ray.report.summary import as_json, describe
 
@@ -169,3 +169,14 @@ def test_a_far_value_in_a_formula_is_a_penalty_only_where_it_does_harm(formula, 
     lives = [{"value": 0.1 * i + 0.05, "life": life} for i, life in enumerate([210, 340, 520, 1e7, 1e7])]
     optimizer = holding(lives, fidelity, derived={"margin": formula}, constraints={"margin": Limit(min=1)})
     assert list(optimizer.result().set_aside) == aside
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_search_that_is_drawn_to_zero_finds_out_whether_it_is_a_code_or_a_floor(seed, caplog):
+    def best(drag):
+        problem = Problem({"a": Real(0, 1), "b": Real(0, 1)}, evaluate=lambda x, _: drag(x["a"], x["b"]))
+        return drive(Optimizer(problem, 16, seed=seed)).best.value
+
+    assert 0.02 <= best(lambda a, b: 0 if a > 0.7 else 0.02 + ((a - 0.4) ** 2 + (b - 0.6) ** 2) / 50) < 0.021
+    assert "value = 0 is taken for a penalty" in caplog.text
+    assert best(lambda a, b: max(0, a + b - 0.6)) == 0

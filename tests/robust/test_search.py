@@ -148,7 +148,9 @@ def test_the_worst_of_many_intervals_is_found_for_a_pinned_design():
 def test_a_runs_worth_for_a_mean_is_the_variance_that_conditioning_on_it_removes():
     problem = Problem({"a": Real(0, 1)}, evaluate=lambda x, _: np.sin(4 * x["a"] + x["s"]), uncertain=NORMAL)
     optimizer, rng, design = informed(problem, 8), np.random.default_rng(0), np.array([0.5])
-    belief = ModelManager(optimizer.resolved_strategy.surrogate, optimizer._proposer.evidence.dataset()).update()
+    belief = ModelManager(
+        optimizer.resolved_strategy.surrogate, optimizer._proposer.evidence.dataset()
+    ).update()
     linear = replace(belief.objective, warp=Warp.identity(1))
     outlook = RiskPosterior(UncertainInputs(problem), belief.with_outputs([linear]), rng)
     units, worths = variance_reduction(outlook, design, [0], rng)
