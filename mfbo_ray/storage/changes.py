@@ -14,7 +14,8 @@ from mfbo_ray.storage.solver.snapshot import Solver
 
 def changes_of(campaign: Campaign, solver: Solver | None = None) -> tuple[Change, ...]:
     """How the `solver`, or else the one last seen, differs from that with which results were made."""
-    return campaign.files.changes(solver.fingerprints if solver else None, under_way(campaign))
+    files, now = campaign.files, solver.fingerprints if solver else None
+    return () if files.is_uniform(now) else files.changes(now, under_way(campaign))
 
 
 def under_way(campaign: Campaign) -> dict[int, str]:

@@ -9,9 +9,12 @@ import subprocess
 import sys
 import types
 
+import numpy as np
+import pandas
 import pytest
+from scipy import interpolate, stats
 
-from mfbo_ray import Problem, Real, load_problem
+from mfbo_ray import Command, Problem, Real, load_problem
 from mfbo_ray.config.problem_sources import built_ins
 from mfbo_ray.storage.solver.history import differing
 from mfbo_ray.storage.solver.python_source import code_hash, parse
@@ -130,6 +133,7 @@ MODULES = {
     "deep/inner": "from . import air\nRHO = air.RHO\n",
     "deep/air": "RHO = 1.225  # At sea level.\n",
 }
+ROUNDING = itertools.count()
 CHANGES = [
     ("= 100", "= 900"),
     ("9.81", "1.62"),
@@ -249,6 +253,24 @@ def test_a_function_s_own_state_is_no_edit(run, way):
     for a, fidelity in [(0.1, "low"), (0.2, "high")]:
         function({"a": a}, fidelity)
     assert not differing(before, digests(function))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda k: pandas.DataFrame({"load": [k, 2.5], "alloy": ["ti", None]}),
+        lambda k: interpolate.CubicSpline([0, 1, 2], [0, k, 1]),
+        lambda k: interpolate.RegularGridInterpolator([[0, 1]], np.array([0.0, k])),
+        lambda k: stats.norm(scale=k),
+        lambda k: np.array([k / 3, np.nan]) * (1 + 1e-15 * next(ROUNDING)),
+        lambda k: Command(["echo", k]),
+    ],
+)
+def test_data_in_a_library_s_object_counts_but_not_its_last_bits(make):
+    def using(value):
+        return digests(lambda x, fidelity: value)
+
+    assert not differing(using(make(1)), using(make(1))) and differing(using(make(1)), using(make(2)))
 
 
 def test_a_script_may_be_loaded_as_a_module_too(run):

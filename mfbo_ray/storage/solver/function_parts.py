@@ -10,7 +10,7 @@ import inspect
 from collections import Counter, deque
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
-from types import FunctionType, MethodType, ModuleType
+from types import FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -190,6 +190,8 @@ class FunctionParts:
 
         if isinstance(value, dict):
             return texts([objects.item(known, key) for key in sorted(value, key=text)])
+        if isinstance(value, MappingProxyType):
+            return [text(dict(value))]
         if isinstance(value, set | frozenset):
             return sorted(map(text, value))
         if isinstance(value, list | tuple | deque):

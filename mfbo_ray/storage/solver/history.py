@@ -108,13 +108,17 @@ class FileHistory:
             level = self._levels.setdefault(family(entry["fidelity"]), len(self._levels))
         put(self._results, number, level)
 
+    def is_uniform(self, now: Fingerprints | None = None) -> bool:
+        """Whether there has only ever been one version, so that no trial needs to be looked at."""
+        return not self.overlaps and all(version == (now or self.latest) for version in self._versions)
+
     def changes(self, now: Fingerprints | None = None, begun: Mapping[int, str] = {}) -> tuple[Change, ...]:
         """The parts that differ from those that results were made with: `now`, or else as last recorded.
 
         `begun` has the levels of further trials that count, by id.
         """
         now = now or self.latest
-        if not self.overlaps and all(version == now for version in self._versions):
+        if self.is_uniform(now):
             return ()
         earlier: dict[str, set[int]] = {}
         for number, names in self.overlaps.items():

@@ -8,6 +8,7 @@ import inspect
 import sys
 from collections import deque
 from collections.abc import Hashable
+from datetime import date
 from pathlib import PurePath
 from types import FunctionType, MemberDescriptorType, MethodType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
@@ -155,7 +156,7 @@ def variables(function: FunctionType, source: Source) -> dict[str, Known]:
     found |= closure(function)
     for scope, name in source.of_the_process:
         is_this = scope in code.co_qualname.split(".") if name in code.co_freevars else not scope
-        if is_this and name in found and isinstance(found[name].value, str | int | float | PurePath):
+        if is_this and name in found and isinstance(found[name].value, str | int | float | PurePath | date):
             del found[name]
     positional = reversed(code.co_varnames[: code.co_argcount])
     defaults = dict(zip(positional, reversed(function.__defaults__ or ()), strict=False))

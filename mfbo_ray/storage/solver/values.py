@@ -1,12 +1,12 @@
 """Plain Python values as text that is the same in another process, machine and place."""
 
 import dataclasses
-import datetime
 import enum
 import hashlib
 import os
 import re
 import tempfile
+from datetime import date, timedelta
 from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path, PurePath
@@ -17,7 +17,9 @@ import numpy as np
 from mfbo_ray.storage.solver.digests import hashed
 
 _BITS = 32  # Of a float that count. Machines differ in the last ones of what they compute.
-_PRINTABLE = (type(None), int, bytes, range, slice, Decimal, Fraction, datetime.timedelta, re.Pattern)
+#: The attributes that hold the data of SciPy's interpolants and distributions.
+_OF_SCIPY = ("x", "y", "c", "t", "tck", "grid", "values", "args", "kwds")
+_PRINTABLE = (type(None), int, bytes, bytearray, range, slice, Decimal, Fraction, date, timedelta, re.Pattern)
 
 
 @dataclasses.dataclass
@@ -34,7 +36,7 @@ class Spelling:
         if isinstance(value, enum.Enum):
             return f"{value.name}={self.plain(value.value)}"
         if isinstance(value, np.generic):
-            value = value.item()
+            value = float(value) if isinstance(value, np.floating) else value.item()
         if isinstance(value, float | complex):
             return f"{value:.10g}"
         if isinstance(value, str | PurePath):
@@ -48,6 +50,8 @@ class Spelling:
             return _array(value.to_numpy())
         if package == "pandas" and hasattr(value, "itertuples"):
             return str([_array(value.index.to_numpy()), *((n, self.plain(c)) for n, c in value.items())])
+        if package == "scipy" and (held := [getattr(value, n) for n in _OF_SCIPY if hasattr(value, n)]):
+            return str([type(value).__name__, [self._nested(part) for part in held]])
         if package == "torch" and hasattr(value, "detach") and str(value.layout) == "torch.strided":
             return _array(value.detach().cpu().cdouble().numpy())
         return None
@@ -58,6 +62,13 @@ class Spelling:
         if self.outside:
             ways["moved"] = hashed(f"{text}{sorted(os.path.relpath(p, self.home) for p in self.outside)}")
         return ways
+
+    def _nested(self, value: Any) -> Any:
+        if isinstance(value, dict):
+            value = sorted(value.items())
+        return (
+            [self._nested(part) for part in value] if isinstance(value, tuple | list) else self.plain(value)
+        )
 
     def _placeless(self, text: str) -> str:
         if self.home.name:

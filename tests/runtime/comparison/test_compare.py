@@ -4,12 +4,13 @@ import json
 import os
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 from mlflow import MlflowClient
 from support import bowl, cli, events, solver_campaign, solver_record, square
 
-from mfbo_ray import CampaignError, Fidelity, InputError, Strategy, load
+from mfbo_ray import CampaignError, Command, Fidelity, InputError, Strategy, load
 from mfbo_ray.runtime.comparison.compare import compare
 from mfbo_ray.runtime.comparison.task import ComparisonTask, run_task
 from mfbo_ray.storage.comparison import ComparisonRun, run_folder
@@ -99,6 +100,32 @@ def test_the_command_compares_an_external_program(shared_ray, store, tmp_path):
     assert first.started == second.started
     attached = MlflowClient(store).list_artifacts(tracked(store)[0].info.run_id)
     assert {file.path for file in attached} == {"compare.png", "summary.csv", "runs.csv"}
+
+
+def test_campaigns_of_another_solver_are_not_compared_until_that_is_accepted(tmp_path, monkeypatch):
+    monkeypatch.setattr("mfbo_ray.runtime.comparison.compare.ComparisonTracker", Mock())
+    monkeypatch.setattr(
+        "mfbo_ray.runtime.comparison.compare._run_all",
+        lambda tasks, *_: (run_task(task, {}) or task for task in tasks),
+    )
+    solver = tmp_path / "solve.sh"
+    solver.write_text("echo 1\n")
+
+    def values(seeds, **options):
+        problem = square(Command(["sh", "{here}/solve.sh"], here=tmp_path), [Fidelity("high", 1)])
+        found = compare(problem, {"a": Strategy()}, 1, seeds=seeds, directory=tmp_path / "c", **options)
+        return [result.best.value for result in found["a"]]
+
+    assert values(1) == [1]
+    solver.write_text("echo 2\n")
+    with pytest.raises(InputError, match=r"(?s)solve\.sh.*--accept-changes.*rm -r .*seed-0"):
+        values(2)
+    assert values(1, accept_changes=True) == [1]
+    assert values(2) == [1, 2]
+    solver.write_text(f"echo 3; echo 'echo 4' > {solver}; exit\n")
+    with pytest.raises(CampaignError, match="changed while"):
+        values(3, accept_changes=True)
+    assert load(run_folder(tmp_path / "c", "a", 2)).best is None
 
 
 def test_a_campaign_repeats_and_learned_costs_are_real_seconds(tmp_path):
