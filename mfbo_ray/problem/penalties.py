@@ -113,7 +113,7 @@ class _Column:
 
     def dwell_on(self, value: float) -> bool:
         """Whether the search has gone to the value again and again."""
-        rows = np.flatnonzero(self.values == value)[-_RECENT:] if self._trials else []
+        rows = np.flatnonzero(self.values == value)[-_RECENT:].tolist() if self._trials else []
         return sum(is_chosen(self._trials[row].origin) for row in rows) >= _DWELLING
 
     def _is_poor(self, value: float, side: int) -> bool:
