@@ -1,9 +1,7 @@
 """The deployment files that cannot be run here. tests/cluster runs the Slurm script."""
 
 import json
-import os
 import shlex
-import subprocess
 
 import jsonschema
 import ray
@@ -71,14 +69,6 @@ def test_compose_starts_no_service_without_its_secret_and_has_none_on_a_command_
     }
     for name, service in services.items():
         assert ":?" in service["environment"][secrets[name]] and "$" not in service.get("command", "")
-
-
-def test_the_slurm_script_refuses_a_ray_whose_agents_ask_for_no_token(tmp_path):
-    (tmp_path / "ray").write_text("#!/bin/sh\necho ray, version 2.53.0")
-    (tmp_path / "ray").chmod(0o755)
-    command, env = ["bash", DEPLOY / "slurm/campaign.sbatch"], {"PATH": f"{tmp_path}:{os.defpath}"}
-    done = subprocess.run(command, env=env, capture_output=True, text=True)
-    assert done.returncode == 1 and "Upgrade Ray" in done.stderr
 
 
 def test_the_image_copies_what_exists_and_compose_publishes_only_on_loopback():

@@ -13,11 +13,6 @@
 #SBATCH --open-mode=append
 set -euo pipefail
 
-if [[ $(ray --version) =~ version\ 2\.5[23]\. ]]; then
-    echo "Before 2.54, Ray's agents let other users start programs without the token. Upgrade Ray." >&2
-    exit 1
-fi
-
 problem=$1 directory=$2
 shift 2
 grace=${GRACE:-480}

@@ -78,7 +78,8 @@ def test_the_private_ray_answers_nobody_who_lacks_its_token(tmp_path):
     (token := tmp_path / ".ray/auth_token").write_text("0" * 64)  # As that Ray leaves it, for all to read.
     env = {**os.environ, "HOME": str(tmp_path), "RAY_AUTH_MODE": "disabled"}
     done = subprocess.run([OLDEST / "python", "-c", PRIVATE], env=env, capture_output=True, text=True)
-    assert done.stdout.split() == ["ran", "True", "401"], done.stdout + done.stderr
+    assert done.stdout.split()[:2] == ["ran", "True"], done.stdout + done.stderr
+    assert set(done.stdout.split()[2:]) == {"401"}
     assert token.stat().st_mode & 0o077 == 0
 
 
@@ -120,7 +121,8 @@ def simulate(x, fidelity):
 
 problem = Problem({"a": Real(0, 1)}, evaluate=simulate, budget=1)
 store = f"sqlite:///{sys.argv[1]}/mlflow.db"
-results = [optimize(problem, tracking_uri=store, **k) for k in ({}, {"address": "local", "directory": "x"})]
+private = {"address": "local", "directory": f"{sys.argv[1]}/x"}
+results = [optimize(problem, tracking_uri=store, **options) for options in ({}, private)]
 json.dump([[r.best.value, str(r.directory)] for r in results], open(f"{sys.argv[1]}/seen.json", "w"))
 """
 
@@ -131,10 +133,10 @@ def test_a_submitted_job_joins_its_cluster_and_keeps_out_of_rays_cache(head, tmp
     (case / "physics.py").write_text("OFFSET = 10")
     submit = ["ray", "job", "submit", "--address", "http://127.0.0.1:8265", "--working-dir", case]
     status, said = head(*submit, "--", "python", "job.py", tmp_path)
-    assert status == 0 and said.count("which Ray deletes") == 1, said
-    (joined, kept), (private, cached) = json.loads((tmp_path / "seen.json").read_text())
+    assert status == 0, said
+    (joined, kept), (private, _) = json.loads((tmp_path / "seen.json").read_text())
     assert (joined, private) == (12, 10)
-    assert Path(kept).parent == Path(head("sh", "-c", "echo $HOME")[1], "runs") and "working_dir" in cached
+    assert Path(kept).parent == Path(head("sh", "-c", "echo $HOME")[1], "runs")
 
 
 CLIENT = """

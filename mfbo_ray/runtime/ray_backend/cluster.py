@@ -153,12 +153,10 @@ def embedded(**options: Any) -> Iterator[None]:
         # Ray has no switches for these. Once imported, it binds the LAN address unless the constant says
         # otherwise; its API server asks cloud metadata addresses even with usage statistics off; and its
         # monitors, of an autoscaler and of logs, have nothing to do here but take a second to start.
-        # With the dashboard's packages, its agent would serve logs and jobs without the token.
         with (
             patch.dict(os.environ, quiet),
             patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False),
             patch.object(services, "start_api_server", lambda *_, **__: (None, None)),
-            patch.object(utils, "get_dashboard_dependency_error", ImportError),
             patch.multiple(Node, start_monitor=lambda _: None, start_log_monitor=lambda _: None),
         ):
             os.environ.pop(JOB_CONFIG, None)  # A job's packages are on its cluster, and not on this Ray.
