@@ -209,6 +209,8 @@ def _outputs(command: Command, written: Collection[str]) -> _Files:
         targets = included.outputs_in(" ".join(step).replace(f"{here}/", "{here}/"), here)
         for word in [*step[1:], *_env(command)]:
             for path in included.paths_in(word, here):
+                if not (path.is_relative_to(here) or (path.parent.name and stamp(path.parent))):
+                    continue  # It only looks like a path, and may be a piece of a secret.
                 name, is_new = _name(path, here), _is_blank(path) and not included.is_script(path)
                 if is_new or path in targets or path.suffix == ".log" or name in written:
                     found[name] = path
