@@ -21,6 +21,7 @@ from mfbo_ray.report.summary import as_json, headline
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.journal import JOURNAL
+from mfbo_ray.storage.problem_schema import has_known_function
 
 
 def ask(
@@ -154,7 +155,7 @@ def _recorded(campaign: Campaign, home: str, flags: dict[str, Any]) -> tuple[Pro
     source = campaign.source
     if source and not (source.lower().endswith(".toml") and not Path(source).exists()):
         problem, arguments = load(source)
-    elif any("function" in rule for rule in campaign.problem_schema.get("known", [])):
+    elif has_known_function(campaign.problem_schema):
         raise InputError(
             f"the campaign in {home} has a known constraint that is a function, which its journal cannot "
             f"hold. Name its campaign file, or module:name, as in: mfbo-ray ask PROBLEM --dir {home}"

@@ -14,6 +14,7 @@ from mfbo_ray.problem.errors import InputError, located
 from mfbo_ray.problem.trial import ENDED, Trial
 from mfbo_ray.storage.campaign_state import Campaign
 from mfbo_ray.storage.earlier_data import with_row
+from mfbo_ray.storage.problem_schema import has_known_function
 from mfbo_ray.tables.ask_tell_sheets import Answer, ResultSheet
 from mfbo_ray.tables.columns import COST, SECONDS, Columns
 from mfbo_ray.tables.row_parser import Row
@@ -38,9 +39,16 @@ class TellSummary:
 def read_answers(raw_table: RawTable, campaign: Campaign, piped: bool) -> list[Any]:
     """What the table's rows say of the campaign's trials, as JSON values for `answers_from`."""
     sheet = ResultSheet(raw_table, Columns(campaign.problem), campaign.trials, campaign.replaced, piped)
+    answers = sheet.read()
+    unasked = [number for number, answer in answers if answer.trial is None]
+    if unasked and has_known_function(campaign.problem_schema):
+        raise InputError(
+            f"row {unasked[0]} is of no trial that was asked for, and tell cannot check it against a known "
+            f"constraint that is a function. Give such rows to ask or run, with --data."
+        )
     return [
         [number, asdict(answer), None if answer.trial is None else campaign.asked[answer.trial]]
-        for number, answer in sheet.read()
+        for number, answer in answers
     ]
 
 

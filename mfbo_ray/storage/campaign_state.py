@@ -11,6 +11,7 @@ from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import CampaignError, InputError
 from mfbo_ray.problem.queued import Queued, still_allowed, take_from
 from mfbo_ray.problem.result import Estimate, Figure, Prediction, Rating, Result
+from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.trial import ADDED, ENDED, FIRST, Status, Trial, is_chosen
 from mfbo_ray.storage.event_times import EventTimes
 from mfbo_ray.storage.journal import JOURNAL, Event, JournalReader, JournalWriter, event
@@ -72,6 +73,8 @@ class Campaign:
     created: float
     problem: Problem
     problem_schema: ProblemSchema
+    #: The designs that have target results, but that a `known` function rules out.
+    forbidden: list[Design]
     source: str | None
     settings: dict[str, Any]
     #: What the campaign file said when its settings were last taken, if that is known.
@@ -235,8 +238,10 @@ class Campaign:
         schema = entry["problem"]
         if schema.get("candidates") == AS_BEFORE:
             schema = schema | {"candidates": self.problem_schema["candidates"]}
-        if not self.sessions or schema != self.problem_schema:
-            self.problem_schema, self.problem = schema, problem_from(schema)
+        forbidden = entry.get("forbidden", [])
+        if not self.sessions or (schema, forbidden) != (self.problem_schema, self.forbidden):
+            self.problem_schema, self.forbidden = schema, forbidden
+            self.problem = problem_from(schema, forbidden)
             self._target = self.problem.target.name
             self._migrate()
         self.changes += [(entry["time"], edit) for edit in entry.get("edits", [])]

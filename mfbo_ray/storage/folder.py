@@ -20,16 +20,17 @@ from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import CampaignError, InputError
 from mfbo_ray.problem.queued import Queued, first_designs, still_allowed
 from mfbo_ray.problem.result import FINAL, Estimate
+from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.trial import ADDED
 from mfbo_ray.simulators.attempt import trial_folder
 from mfbo_ray.simulators.process import STDERR
 from mfbo_ray.storage import changes, requests
 from mfbo_ray.storage.campaign_state import Campaign, end_event, steer_event, trial_event
-from mfbo_ray.storage.earlier_data import intake
+from mfbo_ray.storage.earlier_data import Intake, intake
 from mfbo_ray.storage.journal import FORMAT, JOURNAL, JournalWriter, event
 from mfbo_ray.storage.locks import hold, is_held
 from mfbo_ray.storage.problem_edits import Edits, migrated
-from mfbo_ray.storage.problem_schema import problem_schema, session_fields
+from mfbo_ray.storage.problem_schema import has_known_function, problem_schema, session_fields
 from mfbo_ray.storage.settings import Settings
 from mfbo_ray.storage.solver.snapshot import Solver
 from mfbo_ray.storage.tracking_uri import DATABASE, choose_store
@@ -267,6 +268,7 @@ def begin(
         if taken.revised:
             logger.warning("%s", taken.remark)
         last = old and [old.source, old.problem_schema, old.settings, old.file_settings]
+        forbidden = _forbidden(problem, old, taken) if has_known_function(state["problem"]) else []
         events = changes.files_events(old, solver, settings.accept_changes)
         if first := new_first_designs(old, problem, settings):
             events.insert(0, steer_event(f"Queued {len(first)} of the designs in first.", first))
@@ -275,6 +277,7 @@ def begin(
             or taken.new
             or taken.revised
             or first
+            or (old and forbidden != old.forbidden)
             or last != json.loads(json.dumps(list(state.values())))
         ):
             name = old.id if old else uuid.uuid4().hex
@@ -283,6 +286,8 @@ def begin(
                 state |= {"edits": edits, "requires": [*state.get("requires", []), "steering"]}
                 logger.warning("The problem has been edited, and keeps its results. %s", " ".join(edits))
             state["directory"] = str(directory.resolve())
+            if forbidden:
+                state["forbidden"] = forbidden
             session = event("session", format=FORMAT, campaign=name, version=version("mfbo-ray"), **state)
             events.insert(0, session)
         if settings.imports_results and taken.new:
@@ -294,6 +299,17 @@ def begin(
         return Campaign.open(directory)
     old.catch_up()
     return old
+
+
+def _forbidden(problem: Problem, campaign: Campaign | None, taken: Intake) -> list[Design]:
+    """The designs of target results that may not run, such as earlier data, which the journal has to list."""
+    earlier = campaign.trials.read(campaign.finished_targets) if campaign else ()
+    trials = itertools.chain((migrated(problem, trial) for trial in earlier), taken.revised, taken.new)
+    return [
+        {name: trial.x[name] for name in problem.variables}
+        for trial in trials
+        if trial.status == "done" and trial.fidelity == problem.target.name and not problem.allows(trial.x)
+    ]
 
 
 def _edits(campaign: Campaign, problem: Problem) -> list[str]:

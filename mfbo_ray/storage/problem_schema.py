@@ -1,7 +1,7 @@
 """A problem as the journal keeps it: all but its code."""
 
-from collections.abc import Iterator, Mapping, Set
-from dataclasses import asdict, fields
+from collections.abc import Iterator, Mapping, Sequence, Set
+from dataclasses import asdict, dataclass, fields
 from typing import Any, TypeVar
 
 from mfbo_ray.problem.definition import Problem
@@ -10,6 +10,7 @@ from mfbo_ray.problem.formula import Formula
 from mfbo_ray.problem.known_constraints import Linear, rule_table
 from mfbo_ray.problem.limit import Limit
 from mfbo_ray.problem.match import Match
+from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.uncertainty import parse_robustness, parse_source, robustness_table
 from mfbo_ray.problem.variables import parse_variable, variable_table
 from mfbo_ray.simulators.base import Simulator
@@ -79,10 +80,27 @@ def _limit_table(limit: Limit) -> dict[str, Any]:
     return {key: value for key, value in table.items() if value is not None or key in ("min", "max")}
 
 
-def problem_from(table: ProblemSchema) -> Problem:
+def has_known_function(table: ProblemSchema) -> bool:
+    return any("function" in rule for rule in table.get("known", []))
+
+
+@dataclass(frozen=True)
+class _NoneOf:
+    """What the journal knows of the `known` functions: the designs with results that they forbid."""
+
+    designs: frozenset[frozenset[tuple[str, Any]]]
+
+    def __call__(self, x: Design) -> bool:
+        return frozenset(x.items()) not in self.designs
+
+
+def problem_from(table: ProblemSchema, forbidden: Sequence[Design] = ()) -> Problem:
+    """The problem without its code. In place of its `known` functions, it rules out `forbidden`."""
     known = [
         rule.get("formula") or Linear(**rule) for rule in table.get("known", []) if "function" not in rule
     ]
+    if forbidden:
+        known.append(_NoneOf(frozenset(frozenset(x.items()) for x in forbidden)))
     return Problem(
         variables={name: parse_variable(variable) for name, variable in table["variables"].items()},
         fidelities=_range(table)

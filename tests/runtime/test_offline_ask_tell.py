@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
-from support import bowl, events, identities, square
+from support import LEVELS, bowl, events, identities, square
 
 from mfbo_ray import Fidelity, FidelityRange, InputError, Integer, Real, load
 from mfbo_ray.runtime import offline_ask_tell, steering_client
@@ -117,3 +117,17 @@ def test_too_many_variables_are_refused_before_a_folder_exists(tmp_path):
     with pytest.raises(InputError, match="more than 2,000 variables"):
         offline_ask_tell.ask(tmp_path / "run", wide, SETTINGS, 1)
     assert not list(tmp_path.iterdir())
+
+
+def test_data_that_a_known_function_forbids_are_not_the_answer_of_the_folder_either(tmp_path):
+    rows = [
+        {"a": 0.1, "b": 0.5, "value": 0.2},
+        {"a": 0.7, "b": 0.5, "value": 3},
+        {"a": 0.9, "b": 0.5, "value": 4},
+    ]
+    for least, best in [(0.5, 3), (0.8, 4), (0, 0.2)]:
+        problem = square(None, LEVELS[1:], known=lambda x, least=least: x["a"] > least)
+        offline_ask_tell.ask(tmp_path, problem, Settings(budget=9), 0, rows)
+        assert load(tmp_path).best.value == best
+    with pytest.raises(InputError, match="cannot check it against a known constraint"):
+        steering_client.tell(tmp_path, [{"a": 0, "b": 0.5, "value": 0.1}])

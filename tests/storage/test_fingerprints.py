@@ -123,7 +123,10 @@ def test_a_command_that_spells_out_its_folder_may_move_too(home):
     ],
 )
 def test_the_keys_of_a_command_count_and_keep_their_secrets(home, edit, names):
-    keys = {"env": {"LOAD": "db://s3cret:/s3cret@host", "API_TOKEN": "s3cret"}, "outputs": {"value": "s=(.*)"}}
+    keys = {
+        "env": {"LOAD": "db://s3cret:/s3cret@host", "API_TOKEN": "s3cret"},
+        "outputs": {"value": "s=(.*)"},
+    }
     session(home, "high", problem=problem_in(home, **keys))
     assert session(home, problem=problem_in(home, **keys | edit)) == ([(names, (0,))] if names else [])
     assert "s3cret" not in json.dumps(events(home / "case/run"))
