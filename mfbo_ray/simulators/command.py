@@ -164,8 +164,8 @@ class Command(Simulator):
         with located("env"):
             environment = self._environment(run)
         decks, warm = self._decks(self._values(run)), replace(run, start=here / "start")
-        filled = self.arguments(warm), self._environment(warm), self._decks(self._values(warm))
-        if level.start_from and filled == (steps, environment, decks):
+        filled = self.arguments(warm), self._own_variables(warm), self._decks(self._values(warm))
+        if level.start_from and filled == (steps, self._own_variables(run), decks):
             raise InputError(
                 f"{fidelity!r} has start_from, but the solver is never told the folder. Put {{trial.start}} "
                 f"in the command, env or a template."
@@ -278,16 +278,18 @@ class Command(Simulator):
         return self._formulas.params(run.fidelity) if self._formulas else {}
 
     def _environment(self, run: Run, args: Sequence[str] = ()) -> dict[str, str]:
-        values = self._values(run)
         # Last on the path, so that `python` is found in an environment that was never activated.
         path = os.pathsep.join([os.environ.get("PATH", os.defpath), str(Path(sys.executable).parent)])
         inherited = {name: value for name, value in os.environ.items() if name != "RAY_AUTH_TOKEN"}
         # Under a launcher the cores go to ranks, and not to the threads of each.
         threads = (replace(run, cpus=1) if mpi.has_launcher(args) else run).thread_variables
-        own = {name: fill(str(value), values) for name, value in self.env.items()}
         if not run.nodes:  # A batch job's allocation is the trial's own.
             inherited = mpi.on_this_node(inherited)
-        return {**inherited, "PATH": path, "PWD": str(run.folder), **threads, **own}
+        return {**inherited, "PATH": path, "PWD": str(run.folder), **threads, **self._own_variables(run)}
+
+    def _own_variables(self, run: Run) -> dict[str, str]:
+        values = self._values(run)
+        return {name: fill(str(value), values) for name, value in self.env.items()}
 
     def _copies(self, here: Path) -> list[tuple[Path, Path]]:
         """Each file or folder to copy, with its name in the trial's folder."""
