@@ -31,6 +31,9 @@ class Runs(Protocol):
     def dwell_on(self, value: float) -> bool:
         """Whether the search has gone to it again and again."""
 
+    def choose(self, value: float) -> bool:
+        """Whether it comes with one choice or whole number of the design, and with no other."""
+
 
 def leading_codes(values: Array, expected: list[float], runs: Runs) -> Array:
     """The failure codes with which the distinct `values` begin. They are sorted, in either direction.
@@ -72,6 +75,7 @@ def _is_code(value: float, real: Array, expected: list[float], runs: Runs) -> bo
     """Whether a typed value is cut off from the `real` ones, the nearest of which comes first."""
     if not len(real):
         return value < 0 and (_is_nines(value) or (value <= -HUGE and _is_round(value)))
+    counts = bool((real == real.round()).all())
     low, high = sorted([value, float(real[0])])
     real = np.concatenate([[limit for limit in expected if low <= limit <= high], real])
     with np.errstate(over="ignore"):
@@ -90,12 +94,15 @@ def _is_code(value: float, real: Array, expected: list[float], runs: Runs) -> bo
     if size >= LARGE and (_is_round(value) or size >= HUGE):
         is_cap = not wrong_sign if value > 0 else real.max() <= 0
         return not is_cap and (dwarfs or (wrong_sign and runs.repeat(value)))
-    if (real == real.round()).all() and distances.min() <= (2 if value == -1 else _COUNT_GAP):
+    if counts and distances.min() <= (2 if value == -1 else _COUNT_GAP):
         return False
+    if value == 0 and runs.choose(value):
+        return False  # A part that is left out has no mass, power or price.
     if value == -1 and wrong_sign:
-        if runs.repeat(value):
-            return dwarfs or largest > _DWARFS or chance < _CHANCE
-        return len(real) > 1 and (dwarfs or smallest > _DWARFS)
+        if not runs.repeat(value):
+            return len(real) > 1 and (dwarfs or smallest > _DWARFS)
+        is_far = dwarfs or largest > _DWARFS or chance < _CHANCE or 0 < np.ptp(real) < distances.min()
+        return is_far or runs.dwell_on(value)
     if value < 0 and real.max() <= 0 and (not dwarfs or size * smallest < largest * largest):
         return False  # A cap, or the floor of a well whose sides span more decades than the gap does.
     if not cut_off and len(real) > 1 and distances.min() > _LEAST_GAP * distances.max():

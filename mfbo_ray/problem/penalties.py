@@ -116,6 +116,17 @@ class _Column:
         rows = np.flatnonzero(self.values == value)[-_RECENT:].tolist() if self._trials else []
         return sum(is_chosen(self._trials[row].origin) for row in rows) >= _DWELLING
 
+    def choose(self, value: float) -> bool:
+        """Whether the runs with the value, and no others, share a choice or a whole number of the design."""
+        own = [self._trials[row].x for row in np.flatnonzero(self.values == value) if self._trials]
+        others = np.flatnonzero((self.values != value) & ~np.isnan(self.values))[-_RECENT:]
+        return any(
+            len({x.get(name) for x in own}) == 1
+            and all(self._trials[row].x.get(name) != own[0].get(name) for row in others)
+            for name, variable in self._problem.variables.items()
+            if variable.size < np.inf
+        )
+
     def _is_poor(self, value: float, side: int) -> bool:
         """Whether a value above (`side` 1) or below (−1) the others spoils an objective or breaks a limit.
 

@@ -27,6 +27,7 @@ _WORDS: dict[Status, str] = {
         r"|((completed|finished) )?(no|not|never|without|zero|0) (fail|error)\w*( found| detected)?"
         r"|up to date|feasible|(locally |globally )?optimal|optimal solution found|locally solved"
         r"|solve succeeded|solved to acceptable level|normal( termination| completion| exit)?"
+        r"|converged (in|after) \d+ \w+"
         r"|converged (rtol|atol|[fs]norm \w+)|solution (is )?converged|successfully completed"
         r"|(optimization terminated|(analysis has )?completed|finished) successfully"
         r"|solver successfully reached the end.*|.[fgx]tol. termination condition is satisfied"
@@ -184,6 +185,7 @@ _READERS: dict[str, Reader] = {
         "jobstate": _job_state,
         "stat": lambda text: status_of(text) or "nothing",  # LSF's title, but also short for a statistic.
         "converged success successful succeeded": _success,
+        "ok valid": lambda text: "nothing" if parse_boolean(text) is None else _word(text),
         "failed crashed diverged": _failure,
         "exitcode exitstatus returncode": _exit_code,
         "error errors errormessage errormsg exception traceback failreason failurereason": _message,

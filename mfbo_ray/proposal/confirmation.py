@@ -82,15 +82,16 @@ class Confirmation:
         if self._rated != (count := int(dataset.at_target.sum())):
             self._rater, self._rated = rater_of(self._evidence.surrogate, dataset), count
         rater = self._rater
-        if rater is None or not rater.noisy_limits or not rater.designs:
+        if rater is None or not rater.designs or not (rater.noisy_limits or rater.has_broken_flags):
             return None
         latest = [trial.x for trial in latest_confirmations(reversed(history.trials))]
         answer = [each for each in rater.predictions() if closing or each.keeps_limits(self._problem)]
         designs = sorted((history.trials[each.trial].x for each in answer), key=latest.count)
-        if len(self._problem.objectives) > 1 and not closing:
+        seeking = not closing and bool(rater.noisy_limits)
+        if seeking and len(self._problem.objectives) > 1:
             running = [trial.x for trial in history.pending.values() if trial.origin == CONFIRMATION]
             designs = self._promising(rater, designs + running, 1) + designs
-        elif not closing:
+        elif seeking:
             left = max(int(self._runs_left()), 1)
             sure = [runs[0].x for runs in rater.answerable if runs[0].x not in latest]
             if len(latest) >= left:

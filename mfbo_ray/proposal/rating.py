@@ -66,15 +66,22 @@ class Rater:
         self._posteriors = dict(zip([*problem.objectives, *limits], belief.outputs, strict=True))
         #: The trials with real results at the target, with those of one design together.
         self.designs = _designs_of(dataset)
-        #: The limits that designs keep at best exactly, as they do a flag such as `converged`.
-        self.flags = [name for name in limits if _is_flag(problem, self.designs, name)]
+        #: The limits that one reading does not settle. A flag is one once it has differed in a repeat.
         self.noisy_limits = _noisy_limits(problem, self.designs)
         self._by_readings = [name for name in limits if name not in self.noisy_limits]
+        #: Of the others, those that designs keep at best exactly, as they do a flag such as `converged`.
+        self.flags = [name for name in self._by_readings if _is_flag(problem, self.designs, name)]
 
     @cached_property
     def answerable(self) -> list[list[Trial]]:
         """Those of `designs` that may be the answer, if the model agrees."""
         return list(filter(self._was_seen_feasible, self.designs))
+
+    @property
+    def has_broken_flags(self) -> bool:
+        """Whether some run has broken a flag, so that others may have kept it by luck."""
+        runs, limits = list(chain(*self.designs)), self._problem.constraints
+        return any(not all(map(limits[name].allows, readings(runs, name))) for name in self.flags)
 
     def rate_runs(self, designs: Sequence[Sequence[Trial]]) -> Ratings:
         """The ratings of some of `designs`."""
@@ -176,12 +183,13 @@ def _noisy_limits(problem: Problem, designs: list[list[Trial]]) -> list[str]:
     runs = list(chain(*designs))
     with_errors = {name for run in runs for name, error in run.stderr.items() if error}
     limits = [name for name in problem.constraints if name not in problem.exact_limits]
-    exact = Repeats.of(problem, runs).exact if problem.noisy and limits else set(limits)
+    repeats = Repeats.of(problem, runs if limits else [])
+    exact = repeats.exact if problem.noisy else set(limits)
     return [
         name
         for name in limits
         if (name not in exact or with_errors.intersection(problem.formulas.operands(name)))
-        and not _is_flag(problem, designs, name)
+        and (name in repeats.noisy or not _is_flag(problem, designs, name))
     ]
 
 

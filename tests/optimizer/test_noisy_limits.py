@@ -86,6 +86,16 @@ def test_flags_and_exact_outputs_are_judged_by_their_readings(caplog):
     assert given(problem, rows).result().best.x["t"] == 3.1
 
 
+def test_a_flag_that_is_kept_by_luck_is_tried_again_and_is_no_answer_once_it_differs():
+    problem = replace(NOISY_PLATE, constraints={"passed": Limit(min=1)})
+    rows = [{"t": t, "mass": t, "passed": t > 3.5 or t == 2} for t in (1, 1.5, 2, 2.5, 3, 4, 5)]
+    optimizer = given(problem, rows)
+    (trial,) = optimizer.ask()
+    assert (trial.x, trial.origin) == ({"t": 2}, "confirmation")
+    optimizer.tell(trial.id, {"mass": 2, "passed": False})
+    assert optimizer.result().best is None and optimizer.result().nearest.x["t"] >= 4
+
+
 def test_a_front_has_neither_lucky_limits_nor_lucky_objectives():
     problem = replace(NOISY_PLATE, objectives={"mass": "min", "sag": "min"})
     rng = np.random.default_rng(0)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import bowl, drive, identities, square
+from support import LEVELS, bowl, drive, identities, square
 
-from mfbo_ray import Limit, Optimizer, Problem, Real, Strategy
+from mfbo_ray import Categorical, Limit, Optimizer, Problem, Real, Strategy
 from mfbo_ray.problem.penalties import penalty_cells
 from mfbo_ray.report.summary import as_json, describe
 
@@ -153,6 +153,24 @@ def test_floors_caps_counts_and_wells_are_results(kind):
     for count, most in [(8, 8), (15, 3), (60, 0), (1000, 0)]:
         samples = [shape(np.random.default_rng(seed).normal(size=count)) for seed in range(100)]
         assert sum(bool(flagged(problem, values)) for values in samples) <= most
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_search_does_not_stay_on_a_code_that_is_as_large_as_the_real_values(seed, caplog):
+    problem = square(lambda x, _: -1 if x["a"] > 0.7 else 5 + (x["a"] - 0.6) ** 2 + x["b"], LEVELS[1:])
+    result = drive(Optimizer(problem, 12, seed=seed))
+    assert result.best.value >= 5 and len(result.set_aside) < 8
+
+
+def test_the_zero_of_a_part_that_is_left_out_is_a_result_and_so_is_a_count_under_a_small_limit():
+    variables = {"a": Real(0, 1), "cooler": Categorical(["none", "fan"])}
+    optimizer = Optimizer(Problem(variables, constraints={"power": Limit(max=10)}), 9)
+    for a in np.linspace(0, 1, 12):
+        optimizer.add({"a": a, "cooler": "fan"}, "target", {"value": a + 1, "power": 20 + 5 * a})
+        optimizer.add({"a": a, "cooler": "none"}, "target", {"value": a + 2, "power": 0})
+    assert optimizer.result().best.value == 2
+    problem = square(constraints={"defects": Limit(max=0.2)})
+    assert not flagged(problem, [0, 0, 0, 7, 8, 9, 8, 10, 11, 12, 13, 9, 14, 15, 16, 17, 18, 19, 20])
 
 
 def test_one_design_that_ran_twice_repeats_no_code():

@@ -33,6 +33,8 @@ def attempted(folder, evaluate, problem=PLAIN, x=None):
         {"converged": False},
         {"Converged": 0},
         {"is_converged": "no"},
+        {"ok": False},
+        {"valid": False},
         {"converged": [True, False]},
         {"converged": -3},
         {"success": np.False_},
@@ -66,6 +68,7 @@ def test_what_says_that_it_failed_is_no_result(fields):
     [
         {"converged": True, "error": None},
         {"converged": 12},
+        {"status": "converged in 12 iterations", "valid": -0.3},
         {"status": "ok", "error": ""},
         {"status": 0},
         {"status": 3},
