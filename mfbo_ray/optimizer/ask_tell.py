@@ -103,7 +103,7 @@ class Optimizer:
         states = list(states)
         history = TrialHistory(self.problem, limits["budget"], limits["max_trials"])
         history.restore(states)
-        self._repeats_seen = len(history.repeats)
+        self._repeats_done = self._repeats_judged = history.repeats
         if self._is_found_noisy(history):
             history = TrialHistory(replace(self.problem, noisy=True), history.budget, history.max_trials)
             history.restore(states)
@@ -385,7 +385,7 @@ class Optimizer:
         self._proposer.regions.record(state)
         self._proposer.exhausted &= state.status != "cancelled"  # Its design is free again.
         self._has_errors |= self._has_error(state)
-        if state.status == "done" and state.id in self._history.repeats:
+        if state.status == "done" and not self.problem.noisy and self._history.is_repeated(state.x):
             self._judge_noise(state)
         return trial if isinstance(trial.fidelity, str) else replace(trial, fidelity=copy(trial.fidelity))
 
@@ -428,13 +428,11 @@ class Optimizer:
 
     def _judge_noise(self, repeat: Trial) -> None:
         """Start again if this repeat changes the verdict. Of a great many, each tenth more is looked at."""
-        history = self._history
-        if self.problem.noisy or (
-            repeat.origin != REPEAT and len(history.repeats) < 1.1 * self._repeats_seen
-        ):
+        self._repeats_done += 1
+        if repeat.origin != REPEAT and self._repeats_done < 1.1 * self._repeats_judged:
             return
-        self._repeats_seen = len(history.repeats)
-        if self._is_found_noisy(history) != history.problem.noisy:
+        self._repeats_judged = self._repeats_done
+        if self._is_found_noisy(self._history) != self._history.problem.noisy:
             self._revise([])
 
     def _has_error(self, trial: Trial) -> bool:

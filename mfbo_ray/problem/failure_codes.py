@@ -32,7 +32,7 @@ class Runs(Protocol):
         """Whether the search has gone to it again and again."""
 
     def choose(self, value: float) -> bool:
-        """Whether it comes with one choice or whole number of the design, and with no other."""
+        """Whether it comes with one value of a variable, such as a choice or a bound, and with no other."""
 
 
 def leading_codes(values: Array, expected: list[float], runs: Runs) -> Array:

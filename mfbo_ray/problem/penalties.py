@@ -117,14 +117,13 @@ class _Column:
         return sum(is_chosen(self._trials[row].origin) for row in rows) >= _DWELLING
 
     def choose(self, value: float) -> bool:
-        """Whether the runs with the value, and no others, share a choice or a whole number of the design."""
+        """Whether the runs with the value, and no others, share one variable's value, such as a choice."""
         own = [self._trials[row].x for row in np.flatnonzero(self.values == value) if self._trials]
         others = np.flatnonzero((self.values != value) & ~np.isnan(self.values))[-_RECENT:]
         return any(
             len({x.get(name) for x in own}) == 1
             and all(self._trials[row].x.get(name) != own[0].get(name) for row in others)
-            for name, variable in self._problem.variables.items()
-            if variable.size < np.inf
+            for name in self._problem.variables
         )
 
     def _is_poor(self, value: float, side: int) -> bool:

@@ -36,14 +36,18 @@ class Confirmation:
         self._rater: Rater | None = None
         self._rated = 0
         self._shown_exact: frozenset[str] = frozenset()
+        #: The ids of the trials that have tested for noise, among the first `_read`.
+        self._repeats: list[int] = []
+        self._read = 0
 
     def design_to_repeat(self, suspected: Collection[str]) -> Design | None:
         """The best design, if running it again would settle whether the `suspected` outputs are noisy."""
         history = self._history
         if self._problem.noisy or self._problem.uncertain or self._shown_exact.issuperset(suspected):
             return None
-        repeats = (history.trials[number] for number in history.repeats)
-        tried = [trial for trial in repeats if trial.origin == REPEAT and trial.status != "cancelled"]
+        self._repeats += [trial.id for trial in history.trials[self._read :] if trial.origin == REPEAT]
+        self._read = len(history.trials)
+        tried = [history.trials[n] for n in self._repeats if history.trials[n].status != "cancelled"]
         if len(tried) >= _MOST_REPEATS or any(trial.status == "running" for trial in tried):
             return None
         if tried:

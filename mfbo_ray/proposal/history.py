@@ -59,8 +59,8 @@ class TrialHistory:
         self._running: Counter[int] = Counter()
         #: By level and design, the number of trials that keep it from running again.
         self._taken: defaultdict[int, dict[Hashable, int]] = defaultdict(dict)
-        #: The ids of the target trials whose design had run there before.
-        self.repeats: set[int] = set()
+        #: How many target trials have the design of an earlier one.
+        self.repeats = 0
         self._discarded: set[tuple[int, Hashable]] = set()
         #: In a finite space, the target's designs that lie outside the problem's bounds or candidates.
         self._unlisted: set[Hashable] = set()
@@ -161,6 +161,10 @@ class TrialHistory:
         """Whether the design is finished or pending at the level."""
         return self._key(x, level) in self._taken[level]
 
+    def is_repeated(self, x: Design) -> bool:
+        """Whether several target trials have the design."""
+        return self.repeats > 0 and self._taken[self.target].get(self._key(x, self.target), 0) > 1
+
     def was_discarded(self, x: Design, level: int) -> bool:
         return bool(self._discarded) and (level, self._key(x, level)) in self._discarded
 
@@ -245,8 +249,8 @@ class TrialHistory:
             taken[key] = holders = taken.get(key, 0) + sign
             if not holders:
                 del taken[key]
-            if level == self.target and sign > 0 and holders > 1:
-                self.repeats.add(trial.id)
+            if level == self.target and max(holders, holders - sign) > 1:
+                self.repeats += sign
             if level == self.target and not holders:
                 self._unlisted.discard(key)
             elif level == self.target and space.size < math.inf and not space.holds(trial.x):

@@ -153,7 +153,7 @@ def test_too_many_variables_are_refused_as_the_file_is_read(write):
         ('"integer"', '"int"', "variables.ribs: unknown type 'int'. Did you mean 'integer'"),
         ("budget", "budgett", "unknown key 'budgett'. Did you mean 'budget'"),
         ("budget = 30", 'budget = "30"', "budget must be a finite number"),
-        ("timeout", "time_out", r"fidelities\[1\]: unknown key 'time_out'. Did you mean 'timeout'"),
+        ("timeout", "timout", r"fidelities\[1\]: unknown key 'timout'. Did you mean 'timeout'"),
         ("workers", "Budget", "budget is given twice"),
         ("timeout", "Seed", "go at the top of the file"),
         ('name = "fine"', "", r"fidelities\[1\].name is missing"),

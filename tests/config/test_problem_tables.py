@@ -229,6 +229,8 @@ def test_the_time_t_is_not_taken_for_the_output_of_the_same_letter(case, tmp_pat
     "top", [[], [["Cooling test"], [], ["time", None]], [["Rig A"], ["t", "y [K]"], ["s", "K"]]]
 )
 def test_a_curve_in_a_workbook_is_found_as_in_text(case, tmp_path, top):
-    pandas.DataFrame([*top, [0, 1.5], [1, 2]]).to_excel(tmp_path / "y.xlsx", header=False, index=False)
+    pandas.DataFrame(map(pandas.Series, [*top, [0, 1.5], [1, 2]])).to_excel(
+        tmp_path / "y.xlsx", header=False, index=False
+    )
     problem = case('variables.a = { low = 0, high = 1 }\nobjectives.y = { match = "y.xlsx" }')
     assert problem.objectives == {"y": Match([1.5, 2], at=[0, 1])}

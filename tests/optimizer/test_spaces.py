@@ -158,9 +158,10 @@ def test_rows_with_equal_features_each_run_and_wholly_equal_ones_once():
     optimizer.add({"size": 3, "maker": "B"}, "target", 3)
     optimizer.add({"size": 2, "maker": "unlisted"}, "target", -5)
     result = drive(optimizer, workers=2)
-    assert sorted(tuple(t.x.values()) for t in result.trials if t.value > 0) == [
-        tuple(r.values()) for r in rows
-    ]
+    # To a model, rows with equal features and other results look noisy, until a repeat shows otherwise.
+    once = [t for t in result.trials if t.value > 0 and t.origin != "repeat"]
+    assert sorted(tuple(t.x.values()) for t in once) == [tuple(r.values()) for r in rows]
+    assert len(result.trials) <= len(once) + 2 and not result.noisy
     assert (result.best.x, result.stop_reason) == (rows[1], "exhausted")
 
 
@@ -170,7 +171,7 @@ def test_rows_with_equal_features_each_run_and_wholly_equal_ones_once():
         (["a", "z"], {}, "unknown column in variables: 'z'"),
         ({"a": Real(0, 1), "z": Real(0, 1)}, {}, "unknown column 'z'.*Each variable needs one"),
         ({"a": Real(0, 0.5)}, {}, r"row \d+: column 'a': .* outside the bounds"),
-        (["a"], {"candidates": [{"a": 1.0}, {"a": None}]}, "row 2: column 'a' holds None"),
+        (["a"], {"candidates": [{"a": 1.0}, {"a": None}]}, "row 2: column 'a' is blank"),
         (["a"], {"candidates": [{"a": 1, "n": 1}, {"a": 1, "n": 2}]}, "no variable differs"),
         (["a"], {"candidates": []}, "with rows"),
         (["a"], {"candidates": "rows.csv"}, "pandas.read_csv"),

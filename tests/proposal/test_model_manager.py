@@ -19,13 +19,13 @@ def test_constant_outputs_are_logged_and_end_nothing(caplog):
     assert "Every value of 'value' so far is the same" in caplog.text and "no proposal" not in caplog.text
 
 
-def test_repeated_points_end_nothing(caplog):
+def test_repeated_points_end_nothing():
     optimizer = Optimizer(square(), 5)
     for value in [1.0] * 20 + [1.5, 0.5]:
         optimizer.add({"a": 0.5, "b": 0.5}, "high", value)
         optimizer.add({"a": 0.5, "b": 0.5 + 1e-13}, "low", value)
     assert drive(optimizer).stop_reason == "budget"
-    assert [message[:24] for message in caplog.messages] == ["Trial 40 repeats trial 0"]
+    assert optimizer.noisy
 
 
 @dataclass(frozen=True)

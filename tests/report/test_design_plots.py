@@ -68,7 +68,8 @@ def test_parallel_coordinates_put_each_run_at_its_values_and_an_outlier_past_the
         return {"lift": -1e9 if x["size"] < 2 else x["size"]}
 
     variables = {"size": Real(1, 100, log=True), "alloy": Categorical(["al", "ti", "fe"])}
-    result = answered(Problem(variables, evaluate=evaluate, objectives={"lift": "max"}), 30)
+    problem = Problem(variables, evaluate=evaluate, objectives={"lift": "max"}, detect_penalties=False)
+    result = answered(problem, 30)
     runs, best = plots.plot_parallel_coordinates(result).axes[0].collections[:2]
     heights = np.array(runs.get_segments())[..., 1]
     trials = sorted(result.trials, key=lambda trial: (trial.value, -trial.id))

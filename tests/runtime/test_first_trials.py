@@ -90,8 +90,8 @@ def test_a_campaign_starts_them_without_torch_and_its_coordinator_takes_them_ove
     assert done.returncode == 0, done.stderr
     journal = events(tmp_path / "run")
     kinds = [entry["event"] for entry in journal]
-    assert kinds[:4] == ["session", "trial", "trial", "coordinator"]
+    assert kinds[:5] == ["session", "files", "trial", "trial", "coordinator"]
     for number in (0, 1):
         own = [entry for entry in journal if entry["event"] == "trial" and entry["id"] == number]
         assert [entry["status"] for entry in own] == ["running", "done"]
-        assert own[1]["started"] < journal[3]["time"]
+        assert own[1]["started"] < journal[4]["time"]
