@@ -38,6 +38,8 @@ from mfbo_ray.proposal.repeats import REPEAT, Repeats
 from mfbo_ray.proposal.threads import one_thread
 from mfbo_ray.surrogates.base import at_level, tensor
 
+_MANY_REPEATS = 200
+
 
 class Optimizer:
     """Proposes trials and learns from their results, in any order and with any number pending.
@@ -429,7 +431,7 @@ class Optimizer:
     def _judge_noise(self, repeat: Trial) -> None:
         """Start again if this repeat changes the verdict. Of a great many, each tenth more is looked at."""
         self._repeats_done += 1
-        if repeat.origin != REPEAT and self._repeats_done < 1.1 * self._repeats_judged:
+        if repeat.origin != REPEAT and _MANY_REPEATS < self._repeats_done < 1.1 * self._repeats_judged:
             return
         self._repeats_judged = self._repeats_done
         if self._is_found_noisy(self._history) != self._history.problem.noisy:

@@ -24,8 +24,8 @@ def test_repeated_points_end_nothing():
     for value in [1.0] * 20 + [1.5, 0.5]:
         optimizer.add({"a": 0.5, "b": 0.5}, "high", value)
         optimizer.add({"a": 0.5, "b": 0.5 + 1e-13}, "low", value)
-    assert drive(optimizer).stop_reason == "budget"
     assert optimizer.noisy
+    assert drive(optimizer).stop_reason == "budget"
 
 
 @dataclass(frozen=True)
