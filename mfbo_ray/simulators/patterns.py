@@ -159,7 +159,7 @@ class Pattern:
             return
         with self._opened(folder) as file:
             if self.regex is None:
-                table = LogTable(self._columns)
+                table = LogTable(self._columns, only_last=self.reduce == "last")
                 for opening, block in self._blocks(file):
                     yield from table.read(block, opening)
             elif self.after or self.until:

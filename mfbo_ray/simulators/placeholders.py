@@ -77,15 +77,18 @@ def unfilled(text: str, values: Mapping[str, Any], understood: Set[str] = frozen
 
     One with no format, and only of names that the solver has `understood`, is taken for the solver's own.
     """
-    left: dict[str, None] = {}
+    left: dict[str, str] = {}  # The advice for each.
     for match in _BRACES.finditer(text):
         names = _values_in(match[1], values)
         is_filled = match[1] in values and re.fullmatch(rf"|:(?:{_SPEC})", match[2] or "")
         if names and not is_filled and (match[2] or not names <= understood):
-            left[match[0]] = None
+            name = match[1].strip()
+            is_spaced = name != match[1] and name in values
+            left[match[0]] = f"Remove the spaces, as in {{{name}}}." if is_spaced else _NO_FORMULAS
     if not left:
         return None
-    return f"the solver gets {listed(list(left), 5)} as written, with nothing filled in. {_NO_FORMULAS}"
+    advice = " ".join(dict.fromkeys(list(left.values())[:5]))
+    return f"the solver gets {listed(list(left), 5)} as written, with nothing filled in. {advice}"
 
 
 def understood_names(text: str, values: Mapping[str, Any]) -> set[str]:

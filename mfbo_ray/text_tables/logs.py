@@ -11,12 +11,14 @@ from mfbo_ray.text_tables.alignment import Unsure
 from mfbo_ray.text_tables.header import LEAD_IN, Header
 from mfbo_ray.text_tables.lines import COLOUR, SPACE, Line, has_decimal_comma, plain_numbers, shape
 from mfbo_ray.text_tables.picker import NoNumber, Picker
-from mfbo_ray.text_tables.titles import Titles
+from mfbo_ray.text_tables.titles import Titles, units_in
 
 _RULE = re.compile(r"[^\w*]*|[\s_]*")
+_UNITS = re.compile(r"(?:[\s#,;|-]*+[(\[][^][()]*[)\]])+[\s,;|-]*")
 _NOT_ROWS = re.compile(r"\b(F|DATAPACKING|ZONETYPE) *= *(BLOCK|FE)")  # Tecplot's other layouts.
 _MOST_NOTES, _MOST_SETTINGS, _MOST_REMARKS, _HEADER_LINES = 30, 50, 1000, 3
 _ELSEWHERE = "Set after and until to mark the table"
+_SUMS_UP = "the row may sum up the others. Set until to leave it out, or read it with a regex"
 _line = lru_cache(maxsize=64)(Line)
 
 
@@ -33,16 +35,22 @@ Found = Sequence[str] | Doubt
 
 
 class LogTable:
-    """A reader of the cells in some `columns` of a log's table, each given by title or by number from 1."""
+    """A reader of the cells in some `columns` of a log's table, each given by title or by number from 1.
 
-    def __init__(self, columns: Sequence[str | int]) -> None:
-        self._columns = columns
+    Totals are left out. If `only_last` is used, though, the total may be the very row that is meant.
+    """
+
+    def __init__(self, columns: Sequence[str | int], only_last: bool = False) -> None:
+        self._columns, self._only_last = columns, only_last
         names = [column for column in columns if isinstance(column, str)]
         self._titles = Titles(names)
         # A quick test that every line with the first title passes.
         letters = re.search("[A-Za-z0-9]+|$", names[0] if names else "")
         self._mention = re.compile(r"[\s_]*".join(letters[0] if letters else ""), re.IGNORECASE)
         self._header: Header | None = None
+        self._units: dict[
+            str, list[str]
+        ] = {}  # As first seen, by name, or by the header that they are below.
         self._begin()
 
     def _begin(self) -> None:
@@ -115,11 +123,19 @@ class LogTable:
         if not self._is_row(row):
             self._note(text)
             return None
+        sums_up = rows and not row.kinds[0] and remarks.may_sum_up(row, _line(rows[-1]), self._paused)
         try:
             if self._paused or (self._outside and len(row) != self._width):
                 self._resume(row)
             self._width = len(row)
-            return self._doubt if self._outside else self._picker.pick(row, text)
+            if self._outside:
+                return self._doubt
+            if sums_up and self._picker.rows:
+                if remarks.is_total(row) and not self._only_last:
+                    self._paused = True
+                    return None
+                return self._doubted(_SUMS_UP, row)
+            return self._picker.pick(row, text)
         except NoNumber as reason:
             return replace(self._doubted(str(reason), row), word=reason.cell)
         except Unsure as reason:
@@ -186,7 +202,7 @@ class LogTable:
             if not self._outside and len(self._harmless) < _MOST_REMARKS:
                 self._harmless.update(shape(note.text + "\n") for note in notes if remarks.is_prose(note))
         elif not self._titles.needed:
-            self._heading = set(map(remarks.wording, notes[-_HEADER_LINES:]))
+            self._heading = {remarks.wording(note.text) for note in notes[-_HEADER_LINES:]}
             self._paused = not self._picker.has_columns(row)
             self._outside, self._doubt = self._paused, None
         elif self._header is None or any(remarks.may_head(note, row) for note in notes):
@@ -245,16 +261,30 @@ class LogTable:
                 self._doubted(f"a second table, {header.text.strip()!r}, has it too. {_ELSEWHERE}", row)
             )
             return
-        self._heading = set(map(remarks.wording, below))
+        if self._changes_units(header, below):
+            self._leave(
+                self._doubted(f"a second table, {header.text.strip()!r}, has other units. {_ELSEWHERE}", row)
+            )
+            return
+        self._heading = {remarks.wording(note.text) for note in below}
         if header is not self._header:
             self._unread = None
             self._header, self._picker = header, Picker(self._columns, header)
+
+    def _changes_units(self, header: Header, below: Sequence[Line]) -> bool:
+        """Whether the wanted titles, or a line of units below them, differ from those of the first table."""
+        units = {
+            name: units_in(title.text) for title in header.best if (name := self._titles.name(title.text))
+        }
+        if below and _UNITS.fullmatch(below[0].text):
+            units[remarks.wording(header.text) + "\n"] = units_in(below[0].text)
+        return any(self._units.setdefault(name, own) != own for name, own in units.items())
 
     def _go_on(self, row: Line, notes: Sequence[Line], rows: Sequence[Line], was_outside: bool) -> None:
         """Decide on rows that follow a pause without the header, by what was said and how they go on."""
         strides, alike = remarks.strides(row, rows), remarks.looks_alike(row, rows)
         follows = strides is not None and 0 < strides <= 2
-        news = [note for note in notes if remarks.wording(note) not in self._heading]
+        news = [note for note in notes if remarks.wording(note.text) not in self._heading]
         headers = [note for note in news if remarks.may_head(note, row) or self._is_sibling(note)]
         in_line = remarks.is_in_line(row, rows[-1])
         fits = in_line or len(row) in map(len, rows)
@@ -266,11 +296,14 @@ class LogTable:
                 return
             unsure = follows and alike and not any(map(self._is_sibling, headers))
         else:
-            repeated = notes and remarks.wording(notes[-1]) in self._heading
+            repeated = notes and remarks.wording(notes[-1].text) in self._heading
             warned = notes and all(map(remarks.is_warning, notes)) and (strides is None or strides > 0)
             if warned or (fits and repeated) or (follows and (in_line or not notes)):
                 return
             if alike and (follows or strides is None or not notes):
+                return
+            if notes and notes[-1].text.rstrip().endswith(" =") and not (alike or follows):
+                self._leave(None)  # The numbers complete that remark.
                 return
             damaged = "*" in row.text or len(row.text) == len(rows[-1].text)
             unsure = (

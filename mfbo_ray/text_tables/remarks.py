@@ -19,6 +19,9 @@ _SENTENCE = re.compile(
 )
 _PADDED = re.compile(r'\S(?: {2,}|[\t|;]|,\S|" )')
 _VARYING = re.compile(rf'(?<!\w){NUMBER}|=\s*"[^"]*"|\s+')
+_TOTAL = re.compile(r"(grand |sub ?)?totals?|sum|(sum|total) of all\b.*")
+_SUMMARY = re.compile(r"\b((sub)?totals?|sum)\b|^(mean|average|avg)$")
+_EXTREME = re.compile(r"(min|max)(imum)?")
 _NO_NAMES = Titles([])
 
 
@@ -42,9 +45,9 @@ def may_head(line: Line, row: Line) -> bool:
     return bool(Header(line.text, _NO_NAMES).fitting(row))
 
 
-def wording(line: Line) -> str:
+def wording(text: str) -> str:
     """A heading without what differs between its repeats, such as the time or a zone's name."""
-    return _VARYING.sub("", line.text)
+    return _VARYING.sub("", text)
 
 
 def is_row(line: Line, last: Line | None) -> bool:
@@ -80,7 +83,29 @@ def is_failed_row(line: Line, rows: Sequence[Line]) -> bool:
         return False
     instead = [text for text, was_value in zip(line.texts[1:], last.kinds[1:], strict=True) if was_value]
     words = [text for text in instead if not is_value(text)]
-    return bool(words) and all(text.lower() in BLANKS or status_of(text) == "failed" for text in words)
+    return bool(words) and all(map(says_failed, words))
+
+
+def says_failed(word: str) -> bool:
+    return word.lower() in BLANKS or status_of(word) == "failed"
+
+
+def is_total(row: Line) -> bool:
+    """Whether a row's label surely names a sum. `Total pressure` does not."""
+    return _TOTAL.fullmatch(_label(row)) is not None
+
+
+def may_sum_up(row: Line, last: Line, is_apart: bool) -> bool:
+    """Whether a row may be made of those above it. `max` may name a load case, unless it `is_apart`."""
+    label = _label(row)
+    if _SUMMARY.search(_label(last)) or label == _label(last):
+        return False
+    return bool(_SUMMARY.search(label) or (is_apart and _EXTREME.fullmatch(label)))
+
+
+def _label(row: Line) -> str:
+    words = itertools.takewhile(lambda text: not is_value(text), row.texts)
+    return " ".join(re.findall(r"[a-z]+", " ".join(words).lower()))
 
 
 def _has_label(line: Line) -> bool:

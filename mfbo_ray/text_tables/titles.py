@@ -111,5 +111,10 @@ class Titles:
         return None
 
 
+def units_in(text: str) -> list[str]:
+    """What stands in brackets."""
+    return [unit.replace(" ", "") for unit in re.findall(r"[(\[]([^][()]*)[)\]]", text)]
+
+
 def without_unit(title: str) -> str:
     return _UNIT.sub("", title).strip()

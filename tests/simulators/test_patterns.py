@@ -10,6 +10,7 @@ from mfbo_ray import Command, InputError, Problem, Real
 from mfbo_ray.problem.trial import BadAnswer
 from mfbo_ray.simulators import patterns, regexes
 from mfbo_ray.simulators.patterns import Pattern
+from mfbo_ray.simulators.placeholders import unfilled
 
 JOB = """ 1 99
  displacements (vx,vy) for set END
@@ -165,3 +166,8 @@ def test_a_word_is_read_where_one_is_asked_for(tmp_path, keys):
     (tmp_path / "stdout.log").write_text("it state cd\n1 running 0.9\n2 diverged 0.8\n")
     assert Pattern(**keys).read(tmp_path, words=True) == "diverged"
     assert (Pattern(**keys).count(tmp_path), Pattern(**keys, file="none").count(tmp_path)) == (2, 0)
+
+
+def test_a_placeholder_with_spaces_is_not_called_a_formula():
+    assert unfilled("thick={ t }", {"t": 1.0}).endswith("Remove the spaces, as in {t}.")
+    assert "no formula" in unfilled("{ t } { t/2 }", {"t": 1.0})

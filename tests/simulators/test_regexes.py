@@ -99,3 +99,57 @@ def test_a_missed_value_fails_each_reduction_that_would_use_it(read):
     assert math.isclose(read(PLAIN, text, reduce="mean", last=2), 0.6)
     with pytest.raises(BadAnswer, match="does not match 'NaN'"):
         read(PLAIN, text, reduce="min")
+
+
+@pytest.mark.parametrize("regex", [PLAIN, r"cd\s*=\s*(?P<cd>[\d.]+) N", r"(?i)(?:CD.*?(\d\.\d))"])
+@pytest.mark.parametrize(
+    "last",
+    ["it 2 cd = N/A\n", "it 2 cd = stalled\n", "it 2 cd = \nEnd\n", "it 2 cd =", "Final cd = diverged.\n"],
+)
+def test_a_label_with_no_number_never_gives_the_value_before(read, regex, last):
+    text = f"it 1 cd = 0.9 N\n{last}"
+    with pytest.raises(BadAnswer, match=f"no number.*\n +line: {last.splitlines()[0]}"):
+        read(regex, text)
+    assert read(regex, text + "\nit 3 cd = 0.7 N\n") == 0.7
+
+
+def test_a_label_with_no_number_is_seen_far_below_the_last_value(read):
+    with pytest.raises(BadAnswer, match="line: cd failed"):
+        read(r"cd +([\d.]+)", "cd 0.9\n" + "working\n" * 300_000 + "cd failed\n")
+
+
+@pytest.mark.parametrize("label", ["cd ", "cd: "])
+@pytest.mark.parametrize(
+    "prose",
+    [
+        "Writing cd to file",
+        "Writing cd: done",
+        "Computing cd:",
+        "cd is saved",
+        "Plot of cd failed",
+        "cdp: N/A",
+    ],
+)
+def test_prose_that_holds_the_label_is_passed_over(read, label, prose):
+    assert read(r"cd:?\s*([\d.]+)", f"{label}0.9\n{prose}\n") == 0.9
+
+
+@pytest.mark.parametrize("regex", [PLAIN, PLAIN + "$", PLAIN + ".*"])
+@pytest.mark.parametrize("number", ["4.7k", "4k7", "2Meg", "3.3u", "2.2m"])
+def test_a_number_with_a_scale_factor_fails(read, regex, number):
+    with pytest.raises(BadAnswer, match=f"line: cd = {number}"):
+        read(regex, f"cd = 980\ncd = {number}\n")
+
+
+@pytest.mark.parametrize("unit", ["kg", "mm", "K", "m/s", "m2", "m^2", "MPa", " m"])
+def test_a_unit_is_no_scale_factor(read, unit):
+    assert read(PLAIN, f"cd = 12.5{unit}\n") == 12.5
+    assert read(PLAIN + "m", "cd = 12.5m\n") == 12.5
+
+
+@pytest.mark.parametrize("regex", [PLAIN, r"cd = (\S+)"])
+@pytest.mark.parametrize("rest", [", cl = 2", ".", ";", ").", '",'])
+def test_punctuation_after_a_number_is_passed_over(read, regex, rest):
+    assert read(regex, f"cd = 12.5{rest}\n") == 12.5
+    with pytest.raises(BadAnswer):
+        read(regex, f"cd = 1,250{rest}\n")

@@ -305,3 +305,54 @@ def test_a_damaged_row_matters_only_if_it_is_used(read):
 def test_the_mark_after_may_be_the_header_and_begins_a_table_each_time(read):
     assert read(LAMMPS, "Press", "last", after="Step Temp", until="Loop") == 5.8691042
     assert read("stress\n1 5 6\nforce\n1 7\nstress\n1 8 9\n", 3, after="stress") == [6, 9]
+
+
+PARTS = "part      mass\nwing      10.0\ntail       2.0\n"
+
+
+@pytest.mark.parametrize("column", ["mass", 2])
+@pytest.mark.parametrize(
+    "text",
+    [
+        PARTS + "--------------\nTotal     12.0\n",
+        PARTS + "TOTAL     12.0\n",
+        "part,mass\nwing,10\nSubtotal,10\ntail,2\nSum of all parts,12\n",
+    ],
+)
+def test_a_total_is_not_summed_with_its_parts_nor_passed_over_for_the_last_of_them(read, text, column):
+    assert read(text, column, "sum") == 12
+    with pytest.raises(BadAnswer, match="may sum up"):
+        read(text, column, "last")
+
+
+@pytest.mark.parametrize(
+    "rest",
+    ["Mean       6.0\n", "-----\nMax       10.0\n", "Total     12.0\nMax       10.0\n", "total_dry 12.0\n"],
+)
+def test_a_row_that_may_sum_up_the_others_fails(read, rest):
+    with pytest.raises(BadAnswer, match="may sum up"):
+        read(PARTS + rest, "mass", "sum")
+
+
+def test_rows_that_are_only_named_like_totals_are_read(read):
+    assert read("case load\nidle 1\nmax 3\nsump 2\n", "load") == [1, 3, 2]
+    assert read("total 1.5\ntotal 2.5\n", 2) == [1.5, 2.5]
+
+
+@pytest.mark.parametrize("keys", [{}, {"after": "Run"}])
+@pytest.mark.parametrize("header", ["Time [s]  Disp [{}]", "Time  Disp\n(s)  ({})"])
+def test_tables_in_different_units_are_not_merged(read, header, keys):
+    first = f"Run\n{header.format('mm')}\n0.1  1.5\n0.2  2.5\n\nRun\n"
+    assert read(first + header.format("mm") + "\n0.3  3.5\n", "Disp", **keys) == [1.5, 2.5, 3.5]
+    with pytest.raises(BadAnswer, match="other units"):
+        read(first + header.format("m") + "\n0.3  0.0035\n0.4  0.0045\n", "Disp", "last", **keys)
+
+
+def test_numbers_that_complete_a_remark_are_no_row(read):
+    run = (
+        "Step PotEng Press\n0 -10.5 1.0\n10 -12.5 0.5\nLoop time of 1 on 1 procs\n\nMinimization stats:\n"
+        "  Energy initial, next-to-last, final = \n        -10.5     -12.49     -12.5\n"
+        "  Force two-norm initial, final = 1.2 0.001\n  Iterations, force evaluations = 10 20\n"
+    )
+    assert read(run * 2, "PotEng") == [-10.5, -12.5] * 2
+    assert read(FREE + "residual =\n3 0.7 0.7\n", "cd") == [0.9, 0.8, 0.7]
