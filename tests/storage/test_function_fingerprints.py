@@ -188,8 +188,8 @@ OTHER_EDITS = [
 ]
 
 
-def write(home, old="", new=""):
-    for name, text in {"script": SCRIPT, **MODULES}.items():
+def write(home, old="", new="", script=SCRIPT):
+    for name, text in {"script": script, **MODULES}.items():
         (home / name).parent.mkdir(parents=True, exist_ok=True)
         (home / f"{name}.py").write_text(text.replace(old, new) if old else text)
 
@@ -206,9 +206,9 @@ def run(tmp_path, monkeypatch):
     """Runs the program, edited, in a place of its own, and gives its function."""
     numbers = itertools.count()
 
-    def run(old="", new="", way="script"):
+    def run(old="", new="", way="script", script=SCRIPT):
         home = tmp_path / f"place {next(numbers)}" / "project"
-        write(home, old, new)
+        write(home, old, new, script)
         text, file = (home / "script.py").read_text(), str(home / "script.py")
         monkeypatch.syspath_prepend(home)
         monkeypatch.chdir(home)
@@ -325,3 +325,61 @@ def test_the_hash_of_code_is_that_of_other_versions_of_python():
 def test_a_built_in_problem_s_code_is_left_to_its_release(name):
     for level in Solver(load_problem(name)).fingerprints.values():
         assert {name for digests in level.values() for name in digests} <= {"evaluate"}
+
+
+BUILT = """
+import functools, itertools, logging, random, time
+import numpy as np
+from library import drag
+RHO, BUDGET, SEED, STAMP = 101, 30, 102, time.time()
+BASE = {"nu": 103, "budget": 31}
+def defaults():
+    return {"g": 104}
+def fill(options):
+    options["h"] = 105
+def optimize(budget):
+    evaluate({"a": random.random()}, None)
+    return random.random()
+opts = {"rho": RHO, "drag": drag(1), **BASE, **defaults(), "budget": 32}
+opts["E"] = 106
+opts["budget"] = 33
+opts.update(k=107)
+fill(opts)
+for key in ["p108", "q"]:
+    opts[key] = 109
+scale = 110
+if RHO > -111:
+    opts["scale"] = scale
+scale = random.random()
+passed, NESTED = {"m": 112}, {"inner": {"n": 113}}
+calls, cache, history, ticks = 0, {"since": STAMP}, np.zeros(BUDGET), itertools.count()
+rng, log = np.random.default_rng(SEED), logging.getLogger(__name__)
+log.debug("The budget is %s or 34", BUDGET)
+def simulate(x, fidelity, given):
+    global calls
+    calls += 1
+    history[calls] = cache[x["a"]] = next(ticks) + rng.random()
+    log.debug(x)
+    opts.update(x), given.update(x), NESTED["inner"].update(x)
+    return opts, given, NESTED["inner"]
+evaluate = functools.partial(simulate, given=passed)
+def main():
+    opts["late"] = 114
+    result = optimize(budget=BUDGET)
+    opts["after"] = result + 35
+main()
+"""
+
+
+@pytest.mark.parametrize("number", [*range(101, 115), 19])
+def test_what_builds_the_first_value_of_state_counts(run, number):
+    before = digests(run(script=BUILT))
+    assert differing(before, digests(run(str(number), "7", script=BUILT)))
+
+
+@pytest.mark.parametrize("number", ["", *range(30, 36)])
+def test_built_state_is_no_edit_and_nor_is_the_budget_or_what_follows_the_campaign(run, number):
+    before = digests(function := run(script=BUILT))
+    function({"a": 0.5}, None)
+    assert not differing(before, digests(function))
+    assert not differing(before, digests(run(str(number), "77", script=BUILT)))

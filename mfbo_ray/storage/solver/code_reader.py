@@ -6,12 +6,9 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Protocol
 
 from mfbo_ray.storage.solver.definitions import Definition, instructions
+from mfbo_ray.storage.solver.first_values import MUTATORS
 from mfbo_ray.storage.solver.objects import MUTABLE, Known, attribute, fields, has_fields, item
 
-_MUTATORS = {
-    *("append", "appendleft", "extend", "insert", "add", "update", "setdefault", "put", "fill", "sort"),
-    *("pop", "popleft", "popitem", "remove", "discard", "clear", "reverse", "move_to_end"),
-}
 _MUTATE_THEIR_ARGUMENT = ("heappush", "heappop", "insort", "shuffle", "copyto")
 
 
@@ -68,7 +65,7 @@ class CodeReader:
         """Without the source, every variable is used whole, and is state if a write could be to it."""
         steps = instructions(self._code)
         names = {step.argval for step in steps if isinstance(step.argval, str)}
-        alters = bool(names & _MUTATORS) or any(step.opname == "STORE_SUBSCR" for step in steps)
+        alters = bool(names & MUTATORS) or any(step.opname == "STORE_SUBSCR" for step in steps)
         assigned = {step.argval for step in steps if step.opname == "STORE_ATTR"}
         self._findings.named |= names
         for known in self._scope.values():
@@ -89,12 +86,12 @@ class CodeReader:
                 for part in ast.iter_child_nodes(statement):
                     self._read_statement(part, always=False)
             case _:
-                self._read(statement)
+                self.read_part(statement)
 
     def _assign(self, name: str, value: ast.expr, always: bool) -> None:
         known = self._resolve(value)
         if not (known and always):
-            self._read(value)
+            self.read_part(value)
         # An argument that may be replaced, as in `if cache is None`, still stands for what was passed.
         earlier = self._scope.pop(name, None) if known or always or name in self._aliases else None
         if earlier and not always:
@@ -103,7 +100,7 @@ class CodeReader:
             self._scope[name] = known
             self._aliases.add(name)
 
-    def _read(self, top: ast.AST) -> None:
+    def read_part(self, top: ast.AST) -> None:
         waiting = [top]
         while waiting:
             node = waiting.pop()
@@ -168,7 +165,7 @@ class CodeReader:
         altered = [keyword.value for keyword in node.keywords if keyword.arg == "out"]
         if name in _MUTATE_THEIR_ARGUMENT:
             altered += node.args[:1]
-        if name in _MUTATORS and isinstance(node.func, ast.Attribute):
+        if name in MUTATORS and isinstance(node.func, ast.Attribute):
             altered.append(node.func.value)
         for target in altered:
             self._alter(self._nearest(target))

@@ -12,6 +12,7 @@ from pathlib import Path
 from types import CodeType
 
 from mfbo_ray.storage.solver.digests import hashed
+from mfbo_ray.storage.solver.first_values import Script
 from mfbo_ray.storage.solver.python_source import code_hash, names_in, parse
 
 Definition = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
@@ -61,7 +62,7 @@ class Source:
             text = sys.orig_argv[sys.orig_argv.index("-c") + 1]
         self._tree = parse(text) or ast.Module([], [])
         self._filename = filename
-        self.ways, self.first_value = functools.cache(self._ways), functools.cache(self._first_value)
+        self.ways = functools.cache(self._ways)
 
     def _ways(self, code: CodeType) -> dict[str, str]:
         """The hashes of a function's code. Bytecode is all there is of one that was typed at a prompt."""
@@ -91,10 +92,9 @@ class Source:
                     return node
         return None
 
-    def _first_value(self, name: str) -> str | None:
-        """The hash of the expressions that are assigned to a global variable, if there are any."""
-        values = [value for scope, target, value in self._assignments if (scope, target) == ("", name)]
-        return code_hash(values) if values else None
+    @functools.cached_property
+    def script(self) -> Script:
+        return Script(self._tree)
 
     @functools.cached_property
     def of_the_process(self) -> set[tuple[str, str]]:

@@ -1,7 +1,8 @@
 """All that a Python function uses: its code, and the values, helpers and classes that this code reaches.
 
 The code is read, and never run. What it writes to, such as a counter or a cache, is its state, and is no part
-of it. A write may come after a use, so all is read again until no further state is found.
+of it. A write may come after a use, so all is read again until no further state is found. What builds the
+first value of that state is read last.
 """
 
 import dataclasses
@@ -19,8 +20,9 @@ from mfbo_ray.storage.solver import objects
 from mfbo_ray.storage.solver.code_reader import CodeReader
 from mfbo_ray.storage.solver.definitions import Source, instructions
 from mfbo_ray.storage.solver.digests import hashed, is_credential, spelled
+from mfbo_ray.storage.solver.first_values import is_budget
 from mfbo_ray.storage.solver.objects import Known, has_fields, is_own
-from mfbo_ray.storage.solver.python_source import imported, with_packages
+from mfbo_ray.storage.solver.python_source import code_hash, imported, names_in, with_packages
 from mfbo_ray.storage.solver.values import Spelling
 
 _DEEPEST = 40  # Objects within objects.
@@ -43,6 +45,7 @@ class FunctionParts:
         while found != (len(self.state), len(self.named), self._home):
             found = len(self.state), len(self.named), self._home
             self._read_all(function)
+        self._read_first_values()
 
     def _read_all(self, evaluate: Any) -> None:
         self.digests: dict[str, str] = {}
@@ -52,23 +55,56 @@ class FunctionParts:
         self._seen: dict[Hashable, Any] = {}
         self._calls: deque[tuple[FunctionType, dict[str, Known], bool]] = deque()
         self._runs = True
+        #: The values that cannot be taken as they are, and for each file a function that has its variables.
+        self._unread: deque[Known] = deque()
+        self._files: dict[str, FunctionType] = {}
+        #: While first values are read, the expressions that are given as a budget.
+        self._budgets: set[str] | None = None
         if not self.call(root := Known("evaluate", evaluate), [], {}):
             self.use(root)
+        self._read_calls()
+
+    def _read_calls(self) -> None:
         while self._calls:
             function, arguments, self._runs = self._calls.popleft()
             self._read(function, arguments)
+
+    def _read_first_values(self) -> None:
+        """Take in the statements that build each unread value, and the constants and helpers in them."""
+        while self._unread:
+            unread = self._unread.popleft()
+            for file, function in list(self._files.items()):
+                source, namespace = self._source(file), function.__globals__
+                for name in objects.holders(unread, namespace):
+                    code, early, rebound = source.script.building(name)
+                    if not code or not self._is_new(known := Known(name, None, namespace, name), "built"):
+                        continue
+                    self._record(known, f"the first value of {name}", {"built": code_hash(code)})
+                    self._budgets, self._runs = source.script.budgets, False
+                    names = {each for part in early for each in names_in(part)} - rebound
+                    reader = CodeReader(
+                        self, function.__code__, objects.named(function, source, names), False
+                    )
+                    for part in early:
+                        reader.read_part(part)
+                    self._read_calls()
+
+    def _is_left_out(self, known: Known) -> bool:
+        if self._budgets is not None and (is_budget(known.key) or known.label in self._budgets):
+            return True
+        return is_credential(str(known.key))
 
     def is_state(self, known: Known) -> bool:
         is_field = has_fields(known.owner) and known.key in self.state
         return is_field or known.slot in self.state or id(known.value) in self.state
 
     def use(self, known: Known) -> None:
-        if is_credential(str(known.key)) or not self._is_new(known, "value", self._runs):
+        if self._is_left_out(known) or not self._is_new(known, "value", self._runs):
             return
         spelling = Spelling(self._home or Path.cwd())
         text = self._text(known, spelling, ())
-        if text.startswith("<") and known.first_value:
-            self._record(known, f"the first value of {known.label}", {"code": known.first_value})
+        if text.startswith("<"):
+            self._unread.append(known)
         if not self.is_state(known):
             self._record(known, known.label, spelling.ways(text))
 
@@ -143,6 +179,7 @@ class FunctionParts:
         if "<" not in code.co_qualname:  # Workers import such a function. Any other is sent to them.
             self.note_import(namespace.get("__name__", "__main__"), code.co_qualname.partition(".")[0])
         source = self._source(code.co_filename)
+        self._files.setdefault(code.co_filename, function)
         if definition := source.definition(code):
             self.modules |= dict.fromkeys(imported([definition], namespace.get("__package__") or ""))
         else:
@@ -185,7 +222,8 @@ class FunctionParts:
 
         def texts(parts: list[Known]) -> list[tuple[str, str]]:
             # One that the code writes may not even be there yet.
-            kept = [part for part in parts if not (self.is_state(part) or is_credential(str(part.key)))]
+            kept = [part for part in parts if not (self.is_state(part) or self._is_left_out(part))]
+            self._unread += filter(self.is_state, parts)
             return sorted((text(part.key), self._text(part, spelling, within)) for part in kept)
 
         if isinstance(value, dict):

@@ -7,7 +7,7 @@ import functools
 import inspect
 import sys
 from collections import deque
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from datetime import date
 from pathlib import PurePath
 from types import FunctionType, MemberDescriptorType, MethodType, ModuleType, SimpleNamespace
@@ -30,8 +30,6 @@ class Known(NamedTuple):
     value: Any
     owner: Any = None
     key: Hashable = None
-    #: For a global variable, the hash of the expression that first set it.
-    first_value: str | None = None
 
     @property
     def slot(self) -> tuple[int, Hashable]:
@@ -144,20 +142,36 @@ def closure(function: FunctionType) -> dict[str, Known]:
     return found
 
 
+def holders(known: Known, namespace: dict[str, Any]) -> list[str]:
+    """The global variables that are this value, or are a dict that has this container as an item."""
+    if known.owner is namespace:
+        return [str(known.key)]
+    if not isinstance(known.value, MUTABLE):
+        return []
+    holding = [known.value, *([known.owner] if isinstance(known.owner, dict) else [])]
+    return [name for name, value in list(namespace.items()) if any(value is each for each in holding)][:1]
+
+
+def named(function: FunctionType, source: Source, names: Iterable[str]) -> dict[str, Known]:
+    """The global variables of a function's module that have these names."""
+    namespace = function.__globals__
+    found = [Known(n, namespace[n], namespace, n) for n in names if n in namespace and not n.startswith("__")]
+    return {known.label: known for known in found if not _is_of_the_process(known, source, [""])}
+
+
+def _is_of_the_process(known: Known, source: Source, scopes: list[str]) -> bool:
+    is_plain = isinstance(known.value, str | int | float | PurePath | date)
+    return is_plain and any((scope, known.label) in source.of_the_process for scope in scopes)
+
+
 def variables(function: FunctionType, source: Source) -> dict[str, Known]:
     """The global variables that a function names, those of its closure, and its defaults."""
-    code, namespace = function.__code__, function.__globals__
+    code = function.__code__
     names = [step.argval for step in instructions(code) if step.opname.endswith(("_GLOBAL", "LOAD_NAME"))]
-    found = {
-        name: Known(name, namespace[name], namespace, name, source.first_value(name))
-        for name in names
-        if name in namespace and not name.startswith("__")
-    }
-    found |= closure(function)
-    for scope, name in source.of_the_process:
-        is_this = scope in code.co_qualname.split(".") if name in code.co_freevars else not scope
-        if is_this and name in found and isinstance(found[name].value, str | int | float | PurePath | date):
-            del found[name]
+    found = named(function, source, names)
+    for name, known in closure(function).items():
+        if not _is_of_the_process(known, source, code.co_qualname.split(".")):
+            found[name] = known
     positional = reversed(code.co_varnames[: code.co_argcount])
     defaults = dict(zip(positional, reversed(function.__defaults__ or ()), strict=False))
     for name, value in (defaults | (function.__kwdefaults__ or {})).items():

@@ -167,7 +167,8 @@ def modules_reached(
             found[name] = file, names
         if tree := tree_of(file):
             code = [tree] if names is None else statements_for(tree, names)
-            waiting += [(other, None) for other in imported(code, package)]
+            narrowed = wanted if file.resolve() in definitions else {}  # As when it runs as a script.
+            waiting += [(other, None) for other in imported(code, package) if other not in narrowed]
     return found
 
 
