@@ -253,3 +253,35 @@ def test_a_release_s_checksums_of_bytes_still_hold_and_are_filled_in(home, first
     assert session(home, problem=problem()) == []
     append(home / "physics.py")
     assert session(home, problem=problem(2)) == [(("env.LOAD", "physics.py"), (0,))]
+
+
+WRAPPER = """HERE=$(dirname "$0")
+TABLE="$HERE/all.csv"
+cp "$HERE/mat.dat" . 2>/dev/null
+sed "s/X/$1/" "$HERE/deck.tpl" > deck
+for f in pre.sh; do bash "$HERE/$f"; done
+python -m pkg.post --trace "$HERE/post.log"
+awk -f "$HERE/post.awk" out | tee -a "$TABLE"
+cp out "$HERE/last.dat" 2>/dev/null
+touch $HERE/alive
+"""
+READ = ["mat.dat", "deck.tpl", "pre.sh", "lib/pkg/post.py", "post.awk", "meshes/m1"]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [*READ, "all.csv", "last.dat", "alive", "post.log", "lib/unused.py", "kept/1", "empty/1", "unnamed"],
+)
+def test_what_a_wrapper_names_and_a_folder_in_the_arguments_count_unless_written(home, name):
+    (home / "run.sh").write_text(WRAPPER)
+    (home / name).parent.mkdir(parents=True, exist_ok=True)
+    if name != "empty/1":
+        append(home / name)
+    args = ["sh", "{here}/run.sh", "{here}", "{here}/meshes", "{here}/empty", "--out-dir={here}/kept"]
+    problem = square(Command(args, here=home, env={"PYTHONPATH": "{here}/lib"}))
+    session(home, "high", problem=problem)
+    for _ in range(2):
+        append(home / name)
+        assert session(home, problem=problem) == (
+            [((name.removeprefix("lib/"),), (0,))] if name in READ else []
+        )

@@ -14,11 +14,18 @@ _MOST_READ = 2**22  # Bytes of a file that are searched for what it includes.
 _SCRIPTS = (".sh", ".bash", ".csh", ".py", ".pl", ".m", ".jl", ".R", ".tcl", ".lua")
 _WORD = re.compile(r"""[^\s"'`=,:;|&<>()@]+""")
 _QUOTED = re.compile(r"""["']([^"'\n]+)["']""")
-_OUTPUT = re.compile(r"""(>+|\btee( -a)?|\s-o|\s--?(out|output|log)(-?file)?\b)[\s=]*("[^"]*"|'[^']*'|\S+)""")
+_OUTPUT = re.compile(
+    r"""(>+|\btee( -a)?|\s-o|\s--?(out|output|log)(-?file|-?dir)?\b)[\s=]*("[^"]*"|'[^']*'|\S+)"""
+)
 _VARIABLE = re.compile(r"\$\([^()]*\)|\$\{[^{}]*\}|\$\w+|\{here\}")
 #: As Abaqus, Nastran, LS-DYNA, OpenFOAM, LAMMPS, ANSYS, Gmsh and SPICE spell it.
 _INCLUDE = re.compile(r"^[ \t]*[#*/.]?(?:include|input\b)[ \t,]*\n?(.*)", re.IGNORECASE | re.MULTILINE)
-_READ = re.compile(r"(?:(?:^|[\s;&|(])(?:source|\.|cat)[ \t]|<)([^;&|\n]*)", re.MULTILINE)
+#: The last argument of a copy, and all those of a command that only writes.
+_TARGET = re.compile(
+    r"""\b(?:cp|mv|rsync)[ \t][^;&|>\n]*[ \t]("[^"\n]*"|[^\s;&|>"]+)(?<![ \t]\d)"""
+    r"|\b(?:touch|rm|flock)[ \t]([^;&|\n]*)"
+)
+_ASSIGNMENT = re.compile(r"""\b(\w+)=("[^"\n]*"|[^\s;]+)""")
 _LAUNCHER = re.compile(r"python[\d.]*|(ba|z|da)?sh|mpirun.*|mpiexec.*|srun|apptainer|singularity")
 _SYSTEM = re.compile(r"/(bin|sbin|lib|lib64|etc|proc|sys|dev|usr/(bin|sbin|lib|lib64|libexec|share))/")
 
@@ -60,28 +67,41 @@ def programs_in(text: str, search_path: str) -> Iterator[Path]:
             yield Path(program)
 
 
+def shell_text(file: Path) -> str:
+    """The commands of a shell script. Any other file has none."""
+    return _mentions(file)[1]
+
+
 def used_by(file: Path, here: Path, search_path: str) -> Iterator[Path]:
-    """The files that a deck includes, or that a shell script sources, reads or runs."""
-    read, run, script = _mentions(file)
-    for word in (*read, *run):
+    """The files that a deck includes, or that a shell script names and does not write."""
+    named, script = _mentions(file)
+    for word in named:
         relative = word.lstrip("/")
         for path in (Path("/", relative), file.parent / relative, here / relative):
-            if os.path.isfile(path) and (word in read or is_script(path) or os.access(path, os.X_OK)):  # noqa: PTH113
+            if os.path.isfile(path) and path.suffix != ".log":  # noqa: PTH113
                 yield Path(os.path.normpath(path))
                 break
     yield from programs_in(script, search_path)
 
 
 @once_for_each_version
-def _mentions(file: Path) -> tuple[set[str], set[str], str]:
-    """The words of a file that may name one that it reads, or runs, and its text if it is a shell script."""
+def _mentions(file: Path) -> tuple[set[str], str]:
+    """The words of a file that may name another that it reads, and its text if it is a shell script."""
     text = text_of(file)
     if file.suffix not in (".sh", ".bash") and not re.match(r"#!.*\b(ba|z|k|da)?sh\b", text):
-        return _words(_VARIABLE.sub("", "\n".join(_INCLUDE.findall(text)))), set(), ""
-    text = _VARIABLE.sub("", re.sub(r"(?m)(^|\s)#.*", "", text))
-    written = _words("\n".join(match[5] for match in _OUTPUT.finditer(text)))
-    read = _words("\n".join(_READ.findall(text)))
-    return read - written, {word for word in _words(text) if "/" in word} - written, text
+        return _words(_VARIABLE.sub("", "\n".join(_INCLUDE.findall(text)))), ""
+    text = re.sub(r"(?m)(^|\s)#.*", "", text)
+    return _words(_VARIABLE.sub("", text)) - _written_by(text), _VARIABLE.sub("", text)
+
+
+def _written_by(script: str) -> set[str]:
+    """The words of a shell script that name what it writes, directly or through a variable."""
+    script = re.sub(r"\$\([^()]*\)", "", script)
+    targets = [match[5] for match in _OUTPUT.finditer(script)]
+    targets += [match[1] or match[2] for match in _TARGET.finditer(script)]
+    variables = {target.strip('"${}') for target in targets if "$" in target}
+    targets += [value for name, value in _ASSIGNMENT.findall(script) if name in variables]
+    return _words(_VARIABLE.sub("", "\n".join(targets)))
 
 
 def text_of(file: Path) -> str:

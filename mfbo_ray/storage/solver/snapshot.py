@@ -171,6 +171,10 @@ class Solver:
         waiting = sorted(listed)
         for text in texts:
             waiting += sorted(included.paths_in(text.replace("{fidelity}", family(fidelity)), here))
+        for word in words:
+            for path in sorted(included.paths_in(word.replace("{fidelity}", family(fidelity)), here)):
+                if here in path.parents and _name(path, here) not in self.written:
+                    waiting += _walk(path)
         waiting += sorted(included.programs_in(" ".join(words), search_path))
         roots = [Path(entry) for entry in (self._environment | own)["PYTHONPATH"].split(os.pathsep) if entry]
         roots += [here, *self._import_path]
@@ -190,6 +194,7 @@ class Solver:
                 found |= self._imported(list(imported([tree])), script_roots)
             else:
                 waiting += sorted(included.used_by(file, here, search_path))
+                found |= self._imported(_modules_run([[included.shell_text(file)]]), [file.parent, *roots])
         return {name: file for name, file in sorted(found.items()) if file not in listed}
 
     def _imported(self, modules: list[str], roots: list[Path]) -> _Files:
@@ -219,7 +224,9 @@ def _outputs(command: Command, written: Collection[str]) -> _Files:
 
 def _is_blank(path: Path) -> bool:
     version = stamp(path)
-    return version is None or (not version[0] and path.is_file())
+    return version is None or (
+        not version[0] if path.is_file() else path.is_dir() and not any(path.glob("*"))
+    )
 
 
 def _steps(command: Command) -> list[list[str]]:
