@@ -59,6 +59,14 @@ _CAPITALS: dict[Status, str] = {
     "failed": "TO|DL|EXIT|STOP: TOTAL NO.+",
     "running": "R|PD|CG|Q|H|RUN|PEND|WAIT|[PSU]SUSP",
 }
+# The words that speak of the run under any title. Others, such as "bad" or "stalled", may be of the design.
+_UNMISTAKABLE = re.compile(
+    r"((the )?(run|job|solver?|solution|simulation|analysis|mesh(ing)?|convergence) )?"
+    r"(done|n?ok(ay)?|(un)?success(ful)?|succeeded|completed|finished|pass(ed)?|fail(ed|ure)?|error(ed)?"
+    r"|(un|(did )?not? |non ?|didn't |failed to )?converge(d|nce)?|not ok|diverged|crash(ed)?|aborted"
+    r"|killed|time ?out|timed out|out of memory|segfault|segmentation fault|cancell?ed)"
+)
+_REMARKS = re.compile("note|comment|remark", re.IGNORECASE)
 # A remark may follow the word, as in "failed: no mesh". Python writes an enum as "TrialState.FAIL", and
 # Slurm ends a word that it has cut short with a plus.
 _PARTS = re.compile(r"(?:\w+(?:state|status)\.)?(?:the )?(.*?)[.!+]?(\s*(?:[:(;,]| - ).*)?")
@@ -78,14 +86,12 @@ class Verdict:
     words: str = ""
 
 
-def verdict_of(fields: Iterable[tuple[str, Any]]) -> Verdict:
-    """Judge a run by its fields, each a title and a plain value. Those that are no status say nothing."""
+def verdict_of(fields: Iterable[tuple[str, Any, Reader]]) -> Verdict:
+    """Judge a run by its fields, each a title, a plain value and its reader."""
     said: dict[Reading, str] = {}
-    for title, value in fields:
-        if read := reader_for(title):
-            for text in _texts(value):
-                if text.lower() not in BLANKS and text.lower() != "nan":
-                    said.setdefault(read(text), f"{title.strip()} is {text[:200]!r}")
+    for title, value, read in fields:
+        for text in filter(_is_filled, _texts(value)):
+            said.setdefault(read(text), f"{title.strip()} is {text[:200]!r}")
     return next((Verdict(status, said[status]) for status in _WORST_FIRST if status in said), Verdict())
 
 
@@ -105,6 +111,31 @@ def reader_for(title: str) -> Reader | None:
     """The reader of a field with this title, or None if it is no title of a status."""
     words = _spaced(plain(title).rstrip("?"))
     return _READERS.get(words.replace(" ", "")) or _READERS.get(_WHOSE.sub("", words).replace(" ", ""))
+
+
+def column_reader(title: str, cells: Iterable[Any]) -> Reader | None:
+    """The reader of a table's column, or None if neither its title nor its cells tell of a status."""
+    if read := reader_for(title):
+        return read
+    texts = {cell.strip() for cell in cells if isinstance(cell, str) and not cell[:1].isdigit()}
+    if not any(map(_is_unmistakable, texts)):
+        return None
+    if all(map(status_of, filter(_is_filled, texts))) and not _REMARKS.search(title):
+        return _known_word
+    return _plain_failure
+
+
+def field_reader(title: str, value: Any) -> Reader | None:
+    """The reader of an answer's field, or None if it can tell of no status."""
+    return reader_for(title) or (_plain_failure if isinstance(value, str | Enum) else None)
+
+
+def _is_unmistakable(text: str) -> bool:
+    return len(text) < 50 and bool(_UNMISTAKABLE.fullmatch(_spaced(text.lower().rstrip(".!"))))
+
+
+def _is_filled(text: str) -> bool:
+    return text.lower() not in BLANKS and text.lower() != "nan"
 
 
 def _look_up(word: str, patterns: Mapping[Status, str]) -> Status | None:
@@ -128,10 +159,23 @@ def _spaced(text: str) -> str:
     return re.sub(r"[-_.]", " ", text)
 
 
+def _flag(text: str) -> bool | None:
+    """Y and N are truth values only here, since elsewhere they may be a title or a unit."""
+    return {"y": True, "n": False}.get(text.lower(), parse_boolean(text))
+
+
 def _word(text: str, true: Status = "done", false: Status = "failed") -> Reading:
-    if (flag := parse_boolean(text)) is not None:
+    if (flag := _flag(text)) is not None:
         return true if flag else false
     return status_of(text) or "unknown"
+
+
+def _known_word(text: str) -> Reading:
+    return status_of(text) or "nothing"
+
+
+def _plain_failure(text: str) -> Reading:
+    return "failed" if _is_unmistakable(text) and status_of(text) == "failed" else "nothing"
 
 
 def _state(text: str) -> Reading:
@@ -166,7 +210,7 @@ def _failure(text: str) -> Reading:
 
 
 def _exit_code(text: str) -> Reading:
-    return _failure(text) if parse_boolean(text) is None else _word(text)
+    return _failure(text) if _flag(text) is None else _word(text)
 
 
 def _message(text: str) -> Reading:
@@ -183,9 +227,9 @@ _READERS: dict[str, Reader] = {
         "status terminationstatus terminationcondition": _status,
         "state outcome": _state,
         "jobstate": _job_state,
-        "stat": lambda text: status_of(text) or "nothing",  # LSF's title, but also short for a statistic.
+        "stat": _known_word,  # LSF's title, but also short for a statistic.
         "converged success successful succeeded": _success,
-        "ok valid": lambda text: "nothing" if parse_boolean(text) is None else _word(text),
+        "ok valid": lambda text: _known_word(text) if _flag(text) is None else _word(text),
         "failed crashed diverged": _failure,
         "exitcode exitstatus returncode": _exit_code,
         "error errors errormessage errormsg exception traceback failreason failurereason": _message,

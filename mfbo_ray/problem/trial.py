@@ -17,7 +17,7 @@ from mfbo_ray.problem.fidelities import Name
 from mfbo_ray.problem.parsing import Names
 from mfbo_ray.problem.space import Design
 from mfbo_ray.problem.statuses import Status as Status
-from mfbo_ray.problem.statuses import reader_for, verdict_of
+from mfbo_ray.problem.statuses import Verdict, field_reader, verdict_of
 from mfbo_ray.problem.variables import Array
 
 #: The statuses of a trial that does not run again.
@@ -168,11 +168,10 @@ def read_outputs(
 
 
 def _check_status(given: Mapping[Any, Any], required: Iterable[str], own: Iterable[str]) -> None:
-    titles = [name for name in given if isinstance(name, str) and reader_for(name)]
-    if not titles:
-        return
-    taken = Names([*required, *own])
-    verdict = verdict_of((title, scalar(given[title])) for title in titles if not taken.matches(title))
+    names = [*required, *own]
+    # A part of an answer, such as its "info", counts only where it tells of a failure.
+    inner = (_verdict(part, names) for part in given.values() if isinstance(part, Mapping))
+    verdict = next((found for found in inner if found.status == "failed"), None) or _verdict(given, names)
     if verdict.status == "unknown":
         raise BadAnswer(
             f"the answer's {verdict.words}, which is not known to mean success. If it does, write done. "
@@ -180,6 +179,13 @@ def _check_status(given: Mapping[Any, Any], required: Iterable[str], own: Iterab
         )
     if verdict.status not in ("done", "code", "nothing"):
         raise BadAnswer(f"the answer says that it is no result: {verdict.words}")
+
+
+def _verdict(given: Mapping[Any, Any], own: Iterable[str]) -> Verdict:
+    readers = {title: field_reader(title, value) for title, value in given.items() if isinstance(title, str)}
+    fields = [(title, scalar(given[title]), read) for title, read in readers.items() if read]
+    taken = Names(own if fields else ())
+    return verdict_of(found for found in fields if not taken.matches(found[0]))
 
 
 def by_name(answer: object, names: Sequence[str]) -> dict[Any, Any]:

@@ -9,7 +9,6 @@ from mfbo_ray.problem.definition import Problem
 from mfbo_ray.problem.errors import InputError, located, unknown
 from mfbo_ray.problem.fidelities import Name, knob_column, label
 from mfbo_ray.problem.parsing import parse_number, with_keys
-from mfbo_ray.problem.statuses import reader_for
 from mfbo_ray.problem.trial_table import label_titles, named_outputs
 from mfbo_ray.problem.variables import Categorical
 from mfbo_ray.tables.cells import Choices
@@ -84,9 +83,9 @@ class Columns(Titles):
             f"--data-fidelity {example}."
         )
 
-    def find_statuses(self, header: Sequence[str]) -> list[int]:
-        """The positions of columns such as `status`. A variable or output keeps its own name."""
-        return [p for p, title in enumerate(header) if reader_for(title) and not self._names.matches(title)]
+    def further(self, header: Sequence[str]) -> list[int]:
+        """The positions of the columns whose titles are none of the problem's names."""
+        return [position for position, title in enumerate(header) if not self._names.matches(title)]
 
     def _fidelity_values(self, fidelity: Name) -> dict[str, Any]:
         """The values of the fidelity's columns. A setting may be text, and a lone knob's a bare number."""

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from mfbo_ray.problem.errors import InputError, listed, unknown
 from mfbo_ray.problem.parsing import Names
-from mfbo_ray.problem.statuses import Status, status_of, verdict_of
+from mfbo_ray.problem.statuses import Reader, Status, column_reader, status_of, verdict_of
 from mfbo_ray.tables.cell_reader import CellReader, Cells
 from mfbo_ray.tables.cells import is_blank, is_number
 from mfbo_ray.tables.columns import ID, STATUS, Columns
@@ -36,10 +36,12 @@ class RowSorter(CellReader):
 
     def __init__(self, raw_table: RawTable, columns: Columns) -> None:
         super().__init__(raw_table, columns)
-        #: The positions of the user's own status columns.
-        self.statuses = [
-            p for p in columns.find_statuses(raw_table.header) if p not in self.positions.values()
-        ]
+        #: The readers of the user's own status columns, by position.
+        self.statuses: dict[int, Reader] = {}
+        for position in sorted(set(columns.further(raw_table.header)) - set(self.positions.values())):
+            column = (cells[position] for _, cells in raw_table.rows)
+            if read := column_reader(raw_table.header[position], column):
+                self.statuses[position] = read
         self._outputs_at = [self.positions[name] for name in columns.outputs if name in self.positions]
         self._first_code: str | None = None
         #: Where a row of units may stand, which is below the latest header, and the first such row.
@@ -88,7 +90,7 @@ class RowSorter(CellReader):
         if not self.statuses:
             return None, ""
         header = self._raw_table.header
-        verdict = verdict_of((header[position], cells[position]) for position in self.statuses)
+        verdict = verdict_of((header[p], cells[p], read) for p, read in self.statuses.items())
         if verdict.status == "nothing" or (
             verdict.status in ("code", "unknown") and not self.has_output(cells)
         ):

@@ -33,6 +33,11 @@ def attempted(folder, evaluate, problem=PLAIN, x=None):
         {"converged": False},
         {"Converged": 0},
         {"is_converged": "no"},
+        {"Converged": "N"},
+        {"Result": "FAILED"},
+        {"convergence": "diverged"},
+        {"notes": "did not converge"},
+        {"valid": "invalid"},
         {"ok": False},
         {"valid": False},
         {"converged": [True, False]},
@@ -68,6 +73,11 @@ def test_what_says_that_it_failed_is_no_result(fields):
     [
         {"converged": True, "error": None},
         {"converged": 12},
+        {"Converged?": "Y", "error": "N"},
+        {"Result": "OK", "notes": "bad", "quality": "bad"},
+        {"symmetric": False, "painted": "no", "site": "CA", "flow": "stalled"},
+        {"loss": "squared_error", "mode": "shear failure", "log": "error: 1e-6"},
+        {"info": {"converged": True, "state": "solid"}, "attempts": ["failed", "ok"]},
         {"status": "converged in 12 iterations", "valid": -0.3},
         {"status": "ok", "error": ""},
         {"status": 0},
@@ -99,6 +109,26 @@ def test_an_unknown_word_fails_an_answer_and_refuses_a_table(word):
     with pytest.raises(InputError, match=r"row 2: status is .* Write done or failed") as refusal:
         last_row(fields)
     assert word in str(refusal.value)
+
+
+@pytest.mark.parametrize("inner", [{"converged": False}, {"result": "failed"}, {"error": "no mesh"}], ids=str)
+def test_an_answer_may_say_one_level_down_that_it_failed(inner):
+    with pytest.raises(BadAnswer, match=f"no result: {next(iter(inner))} is"):
+        read_answer_of(PLAIN, {"value": 1, "status": "ok", "info": inner}, "target")
+
+
+@pytest.mark.parametrize(
+    ("title", "cells", "failed"),
+    [
+        ("Result", ["OK", "BAD", "", "failed: no mesh", "running"], [False, True, False, True]),
+        ("Result", ["OK", "FAILED", "ask Kim"], [False, True, False]),
+        ("My notes", ["ok", "bad", "good", "pending"], [False] * 4),
+        ("quality", ["good", "bad"], [False] * 2),
+    ],
+)
+def test_a_column_of_status_words_needs_no_known_title(title, cells, failed):
+    rows = [{"a": number / 10, "value": 1, title: cell} for number, cell in enumerate(cells)]
+    assert [run.error is not None for run in read_data(rows, PLAIN)] == failed
 
 
 def test_codes_that_differ_are_refused_unless_another_column_decides():
@@ -171,4 +201,5 @@ def test_a_user_s_own_names_stay_theirs():
     )
     answer = {"State": "failed", "error": 0.5, "converged": False, "status": -2}
     assert read_answer_of(problem, answer, "target") == {"error": 0.5, "converged": False, "status": -2}
+    assert read_answer_of(problem, answer | {"x": {"state": "failed"}}, "target")["error"] == 0.5
     assert read_answer_of(PLAIN, {"value": 1, "error": 0.25}, "target") == {"value": 1, "error": 0.25}
