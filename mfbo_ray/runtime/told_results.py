@@ -46,10 +46,16 @@ def read_answers(raw_table: RawTable, campaign: Campaign, piped: bool) -> list[A
             f"row {unasked[0]} is of no trial that was asked for, and tell cannot check it against a known "
             f"constraint that is a function. Give such rows to ask or run, with --data."
         )
-    return [
-        [number, asdict(answer), None if answer.trial is None else campaign.asked[answer.trial]]
-        for number, answer in answers
-    ]
+    former: dict[int | None, list[Trial]] = {}
+    for state in campaign.replaced:
+        if state.status != "discarded":
+            former.setdefault(state.id, []).append(state)
+    rows, formulas = [], campaign.problem.formulas
+    for number, answer in answers:
+        outdated = any(not _contradiction(state, answer, formulas) for state in former.get(answer.trial, []))
+        asked = None if answer.trial is None else campaign.asked[answer.trial]
+        rows.append([number, asdict(replace(answer, outdated=outdated)), asked])
+    return rows
 
 
 def answers_from(rows: list[Any]) -> list[Told]:
@@ -74,7 +80,11 @@ def outcome_of(problem: Problem, trials: Sequence[Trial], answers: list[Told], s
                 continue
             trial = changed.get(answer.trial, trials[answer.trial])
             if trial.status in ENDED or (answer.cancelled and trial.status == "cancelled"):
-                _check_repeat(trial, answer, problem.formulas)
+                if not answer.outdated and (was := _contradiction(trial, answer, problem.formulas)):
+                    raise InputError(
+                        f"trial {trial.id} has already ended ({was}), and the row says otherwise. Remove the "
+                        f"row. To change that result, use: mfbo-ray correct DIR {trial.id} NAME=VALUE"
+                    )
                 summary.known.append(trial)
                 continue
             if answer.cancelled:
@@ -97,8 +107,8 @@ def _digits(value: Any) -> list[str]:
     return [f"{number:.9g}" for number in np.ravel(value).tolist()]
 
 
-def _check_repeat(trial: Trial, answer: Answer, formulas: Formulas) -> None:
-    """Refuse a row that contradicts a trial that has ended.
+def _contradiction(trial: Trial, answer: Answer, formulas: Formulas) -> str | None:
+    """What a row contradicts of a trial that has ended.
 
     A sheet that is filled in over days is told several times, and what it has said must stand.
     """
@@ -108,14 +118,9 @@ def _check_repeat(trial: Trial, answer: Answer, formulas: Formulas) -> None:
     outputs = [n for n in formulas.required(trial.outputs) if n in formulas.required(run.outputs)]
     changed = [n for n in outputs if _digits(run.outputs.get(n, 0)) != _digits(trial.outputs.get(n, 0))]
     if trial.status == "discarded" and not (changed and run.outputs):
-        return
-    if status != trial.status or (changed and status == "done"):
-        was = (
-            ", ".join(f"{n} = {trial.outputs.get(n)!s:.80}" for n in changed)
-            if status == trial.status
-            else trial.status
-        )
-        raise InputError(
-            f"trial {trial.id} has already ended ({was}), and the row says otherwise. Remove the row. "
-            f"To change that result, use: mfbo-ray correct DIR {trial.id} NAME=VALUE"
-        )
+        return None
+    if status != trial.status:
+        return trial.status
+    if changed and status == "done":
+        return ", ".join(f"{n} = {trial.outputs.get(n)!s:.80}" for n in changed)
+    return None

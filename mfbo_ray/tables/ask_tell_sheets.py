@@ -21,11 +21,15 @@ from mfbo_ray.tables.text_formats import RawTable
 
 @dataclass(frozen=True)
 class Answer:
-    """What a row says of a trial. Without a `trial`, it is a run that was not asked for."""
+    """What a row says of a trial. Without a `trial`, it is a run that was not asked for.
+
+    An `outdated` one repeats a result that has since been corrected or discarded.
+    """
 
     trial: int | None
     run: Row
     cancelled: bool = False
+    outdated: bool = False
 
 
 def questions(problem: Problem, trials: Sequence[Trial]) -> tuple[list[str], list[list[Any]]]:

@@ -178,6 +178,18 @@ def test_a_new_result_for_a_discarded_trial_is_refused(tmp_path, asked):
     refused(tmp_path, rows, r"row 2: trial 1 has already ended \(discarded\).* correct DIR 1")
 
 
+@pytest.mark.parametrize("with_ids", [True, False])
+@pytest.mark.parametrize("first", [1, "failed"])
+def test_a_sheet_is_known_after_its_result_was_corrected(tmp_path, asked, with_ids, first):
+    row = ({"trial.id": 0} if with_ids else asked[0].x) | {"value": first, "stress": 2}
+    steering_client.tell(tmp_path, [row])
+    correction = Request("correct", {"id": 0, "outputs": {"value": 5, "stress": 2}})
+    steering_client.deliver(Campaign.open(tmp_path), lambda: correction)
+    assert steering_client.tell(tmp_path, [row]) == {"told": [], "added": [], "known": [0]}
+    assert load(tmp_path).trials[0].value == 5
+    refused(tmp_path, [{"trial.id": 0, "value": 7, "stress": 2}], "trial 0 has already ended")
+
+
 def test_in_a_sheet_without_ids_a_repeat_is_added_and_a_changed_result_is_refused(tmp_path, asked):
     rows = [{**trial.x, "value": 1, "stress": 2} for trial in asked]
     steering_client.tell(tmp_path, rows)
