@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import logging
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -26,6 +27,8 @@ from mfbo_ray.tables.row_parser import Row, RowParser, warn_of_failures, warn_of
 from mfbo_ray.tables.text_formats import RawTable
 from mfbo_ray.tracking import reader
 
+logger = logging.getLogger(__name__)
+
 _LARGE_BYTES, _LARGE_ROWS = 2**20, 10_000  # A smaller table is quickly read again, and repeats its warnings.
 
 
@@ -36,8 +39,17 @@ def read_new_data(data: Any, problem: Problem, settings: Settings, campaign: Cam
         return []
     if campaign and digest and any(line["digest"] == digest for line in campaign.tables.values()):
         return []
+    if campaign and _is_gone(data, campaign, settings):
+        logger.warning("%s is gone. The campaign goes on with the rows that it has.", data)
+        return []
     rows = read_data(data, problem, settings.tracking_uri, fidelity=settings.data_fidelity)
-    return Table(rows, _path_of(data), digest)
+    return Table(rows, _path_of(data), digest, settings.data_fidelity)
+
+
+def _is_gone(data: Any, campaign: Campaign, settings: Settings) -> bool:
+    """Whether the data are a file that the campaign file named at the last session too, and is removed."""
+    named = (campaign.file_settings or settings.file_settings or {}).get("data")
+    return isinstance(data, Path) and str(data) == named and _path_of(data) is None
 
 
 def _path_of(data: Any) -> Path | None:

@@ -24,11 +24,16 @@ from mfbo_ray.tables.row_parser import Row
 
 
 class Table(list[Row]):
-    """The rows of a table, with the `path` that they came from, and if it is large, its `digest`."""
+    """The rows of a table, with the `path` that they came from, and if it is large, its `digest`.
 
-    def __init__(self, rows: Iterable[Row], path: Path | None = None, digest: str | None = None) -> None:
+    `fidelity` is the `data_fidelity` with which it was read.
+    """
+
+    def __init__(
+        self, rows: Iterable[Row], path: Path | None = None, digest: str | None = None, fidelity: Any = None
+    ) -> None:
         super().__init__(rows)
-        self.path, self.digest = path, digest
+        self.path, self.digest, self.fidelity = path, digest, fidelity
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,12 @@ def intake(problem: Problem, data: Sequence[Row], directory: Path, campaign: Cam
         return Intake()
     table = data if isinstance(data, Table) else Table(data)
     return _Comparison(problem, campaign, _path_from(directory, table.path)).take(table)
+
+
+def last_fidelity(campaign: Campaign, data: Path | str) -> Any:
+    """The `data_fidelity` with which the campaign last read the table at this path, if any."""
+    path = _path_from(campaign.directory, Path(data).resolve())
+    return next((line.get("fidelity") for line in campaign.tables.values() if line["path"] == path), None)
 
 
 def with_row(problem: Problem, trial: Trial, row: Row) -> Trial:
@@ -152,7 +163,10 @@ class _Comparison:
         new = [replace(trials[row], id=number) for number, row in enumerate(rows, start=len(self._runs))]
         self._states |= {trial.id: 0 for trial in new}
         line = _Source(path=self._path, states=self._states).fields() | {"digest": table.digest}
-        if any(line.items() <= last.items() for last in self._lines.values()):
+        if table.fidelity is not None:
+            line["fidelity"] = table.fidelity
+        noted = (last for last in self._lines.values() if last.get("fidelity") == table.fidelity)
+        if any(line.items() <= last.items() for last in noted):
             return Intake(new, self._revised)
         return Intake(new, self._revised, {"table": source.number if continues else len(self._lines), **line})
 

@@ -115,6 +115,8 @@ def check_problem(campaign: Campaign, problem: Problem) -> list[str]:
     """Sentences on how the problem has been edited. An edit that makes old results wrong is refused."""
     if json.loads(json.dumps(problem_schema(problem))) == campaign.problem_schema:
         return []
+    if _is_rebuilt(problem, campaign):
+        return []
     schema, trials, used = campaign.problem_schema, campaign.trials.values(), campaign.files.used()
     begun = changes.under_way(campaign)
     edits = Edits(schema, problem, trials, [*used, *begun.values()])
@@ -128,6 +130,12 @@ def check_problem(campaign: Campaign, problem: Problem) -> list[str]:
             f"the change to resume it. {other}"
         )
     return edits.allowed
+
+
+def _is_rebuilt(problem: Problem, campaign: Campaign) -> bool:
+    """Whether the problem is the campaign's own as its journal gives it, which is without its code."""
+    bare = problem.loaded_from is None and problem.evaluate is None
+    return bare and problem_schema(problem) == problem_schema(campaign.problem)
 
 
 def new_first_designs(campaign: Campaign | None, problem: Problem, settings: Settings) -> list[Queued]:
@@ -261,8 +269,7 @@ def begin(
             "settings": settings.public(),
             "file_settings": settings.file_settings,
         }
-        if old and idle and problem.loaded_from is None and state["problem"] == problem_schema(old.problem):
-            # Rebuilt from the journal, it has lost its code.
+        if old and idle and _is_rebuilt(problem, old):
             state |= {"source": old.source, "problem": old.problem_schema}
         taken = intake(problem, data, directory, old)
         if taken.revised:

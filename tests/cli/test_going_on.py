@@ -118,6 +118,41 @@ def test_data_that_is_added_to_the_file_is_taken_in(done, file, command):
     assert load(done).best.value == -1
 
 
+@pytest.mark.parametrize("words", ["ask run --no-sync", "resume run", "ask c.toml --dir run --no-sync"])
+def test_going_on_follows_the_file_s_data_and_outlives_them(done, file, command, shared_ray, words):
+    (table := file.parent / "old.csv").write_text("a,value\n0.123,-1\n")
+    edit(file, "budget", 'data = "old.csv"\nbudget')
+    command("ask", done, "--no-sync")
+    edit(table, "-1", "-2")
+    command(*words.split())
+    assert load(done).best.value == -2
+    table.unlink()
+    command(*words.split())
+    assert load(done).best.value == -2
+    edit(file, "old.csv", "typo.csv")
+    with pytest.raises(InputError, match="typo"):
+        command(*words.split())
+
+
+def test_the_file_s_data_keep_the_fidelity_that_a_flag_gave_them(file, command):
+    edit(file, "[[fid", '[[fidelities]]\nname = "cheap"\ncost = 0.1\n[[fid')
+    edit(file, "budget", 'data = "old.csv"\nbudget')
+    (file.parent / "old.csv").write_text("a,value\n0.5,1\n")
+    (file.parent / "more.csv").write_text("a,value\n0.7,3\n")
+    command("ask", file, "--dir", "run", "--data-fidelity", "cheap", "--no-sync")
+    command("ask", "run", "--data", "more.csv", "--data-fidelity", "only", "--no-sync")
+    edit(file.parent / "old.csv", ",1", ",2")
+    command("ask", "run", "--no-sync")
+    assert {t.value: t.fidelity for t in load("run").trials if t.status == "done"} == {2: "cheap", 3: "only"}
+
+
+def test_ask_goes_on_without_the_file_that_named_the_solver(done, file, command):
+    moved = file.rename(file.with_name("moved.toml"))
+    command("ask", done, "--budget", 3, "--no-sync")
+    command("ask", moved, "--dir", done, "--budget", 4, "-n", 1, "--no-sync")
+    assert [trial.status for trial in load(done).trials] == ["done", "done", "running", "running"]
+
+
 def test_after_a_change_nothing_goes_on_until_the_user_has_decided(done, file, command):
     (file.parent / "deck.in").write_text("1{a}")
     for words in (["resume", done], ["run", file, "--dir", done], ["ask", done]):
