@@ -102,7 +102,7 @@ def _is_code(value: float, real: Array, expected: list[float], runs: Runs) -> bo
         if not runs.repeat(value):
             return len(real) > 1 and (dwarfs or smallest > _DWARFS)
         is_far = dwarfs or largest > _DWARFS or chance < _CHANCE or 0 < np.ptp(real) < distances.min()
-        return is_far or runs.dwell_on(value)
+        return bool(is_far) or runs.dwell_on(value)
     if value < 0 and real.max() <= 0 and (not dwarfs or size * smallest < largest * largest):
         return False  # A cap, or the floor of a well whose sides span more decades than the gap does.
     if not cut_off and len(real) > 1 and distances.min() > _LEAST_GAP * distances.max():

@@ -44,7 +44,8 @@ _SURPRISE = 10.0  # A value this far out, in model units, does not fit the warp 
 # With this little data each result moves the hyperparameters, and a fit is brief. So a proposal
 # gives a background fit this many seconds. With more data it never waits.
 _SMALL, _GRACE = 200, 0.5
-_SUSPECT = 0.02  # In model units: a learned noise with a greater deviation may be real.
+# A model explains noise either as such, in model units, or as detail with a lengthscale this short.
+_SUSPECT_NOISE, _SUSPECT_LENGTHSCALE = 0.02, 0.1
 _FULL_CARE = Pace()
 
 
@@ -103,7 +104,7 @@ class ModelManager:
         return self._fit.composition.least_squares_designs(self._fit.dataset, self._fit.fitted)
 
     def suspected_of_noise(self) -> set[str]:
-        """The outputs whose target results the latest update's models take for noisy, or that have errors."""
+        """The outputs whose target results look noisy to the latest update's models, or have errors."""
         if self._fit is None or not self.dataset.at_target.any():
             return set()
         dataset = self._fit.dataset
@@ -111,7 +112,11 @@ class ModelManager:
         for series, posterior in zip(self._fit.composition.series, self._fit.fitted, strict=True):
             if series.component:  # A curve's lesser components are rough, whatever the solver.
                 continue
-            if dataset.errors[dataset.at_target, series.column].any() or posterior.noise(point) > _SUSPECT**2:
+            if (
+                dataset.errors[dataset.at_target, series.column].any()
+                or posterior.noise(point) > _SUSPECT_NOISE**2
+                or posterior.lengthscales().min() < _SUSPECT_LENGTHSCALE
+            ):
                 suspected.add(series.name)
         return suspected
 

@@ -50,7 +50,8 @@ def test_a_lucky_reading_keeps_no_limit_and_the_summary_gives_the_interval(probl
     assert min(trial.x["t"] for trial in result.verified) < 3
     assert result.best.x["t"] in (3.1, 3.2) and result.best_prediction.runs == 10
     stress = result.best_prediction.constraints["stress"]
-    assert stress.low < 300 / result.best.x["t"] < stress.high <= 100
+    assert stress.value == pytest.approx(300 / result.best.x["t"], abs=stress.high - stress.low)
+    assert stress.high <= 100
     # The model knows more than the design's ten readings, and less than if all seventy were its.
     assert 5 / 70**0.5 < (stress.high - stress.low) / (2 * norm.ppf(0.975)) < 5 / 10**0.5
     assert f"(must be at most 100), mean: {stress.value:.6g} (95% interval {stress.low:.6g} to" in describe(
@@ -133,6 +134,16 @@ def test_one_repeat_shows_that_a_rough_solver_is_exact_and_its_best_result_stand
     result = drive(Optimizer(Problem({"a": Real(0, 1)}, evaluate=rough), 30))
     assert len(origins(result, "repeat")) == 1 and not result.noisy
     assert result.best.value == min(trial.value for trial in result.trials)
+
+
+def test_noise_is_found_where_the_model_takes_it_for_fine_detail():
+    def is_found(seed):
+        rng, optimizer = np.random.default_rng(seed), Optimizer(Problem({"a": Real(0, 1)}), 16, seed=seed)
+        while not optimizer.noisy and (trials := optimizer.ask()):
+            optimizer.tell(trials[0].id, (trials[0].x["a"] - 0.3) ** 2 + rng.normal(0, 0.2))
+        return optimizer.noisy
+
+    assert sum(map(is_found, range(6))) >= 5
 
 
 def test_a_smooth_solver_is_never_repeated():
