@@ -14,7 +14,7 @@ from mfbo_ray.problem.errors import InputError
 from mfbo_ray.problem.parsing import parse_number
 from mfbo_ray.storage import folder
 from mfbo_ray.storage.campaign_state import Campaign
-from mfbo_ray.storage.earlier_data import last_fidelity
+from mfbo_ray.storage.earlier_data import last_reading
 from mfbo_ray.storage.redaction import redact
 from mfbo_ray.storage.settings import SETTING_NAMES, Settings, without_defaults
 
@@ -71,8 +71,8 @@ def last_settings(campaign: Campaign, arguments: dict[str, Any]) -> dict[str, An
 def continued(campaign: Campaign, arguments: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `resume` or `ask` on a folder: the last session's, then edits, then the flags.
 
-    The edits are what has changed in the campaign file's `arguments` since that session. Its `data` are
-    always given again, as their rows may have been edited.
+    The edits are what has changed in the campaign file's `arguments` since that session. A table under
+    `data` that the campaign has read is given again, as its rows may have been edited.
     """
     last, now = last_settings(campaign, arguments), arguments.get("file_settings")
     if now is None:
@@ -90,8 +90,10 @@ def continued(campaign: Campaign, arguments: dict[str, Any], flags: dict[str, An
         kept = {part: value for part, value in last["strategy"].items() if old.get(part) == new.get(part)}
         edits["strategy"] = arguments["strategy"] | kept
     if "data" in arguments and "data" not in flags:
-        fidelity = last_fidelity(campaign, arguments["data"]) or arguments.get("data_fidelity")
-        edits = {"data": arguments["data"], "data_fidelity": fidelity} | edits
+        reading = last_reading(campaign, arguments["data"]) or {}
+        if reading or {"data", "data_fidelity"} & edits.keys():
+            fidelity = reading.get("fidelity") or arguments.get("data_fidelity")
+            edits = {"data": arguments["data"], "data_fidelity": fidelity} | edits
     if edited:
         say(f"The campaign file has new settings, which are taken: {', '.join(edited)}.")
     own = given(accept_changes=arguments.get("accept_changes"), file_settings=now)

@@ -118,7 +118,7 @@ class _Column:
 
     def choose(self, value: float) -> bool:
         """Whether the runs with the value, and no others, share one variable's value, such as a choice."""
-        own = [self._trials[row].x for row in np.flatnonzero(self.values == value) if self._trials]
+        own = [self._trials[row].x for row in np.flatnonzero(self.values == value).tolist() if self._trials]
         others = np.flatnonzero((self.values != value) & ~np.isnan(self.values))[-_RECENT:].tolist()
         return any(
             len({x.get(name) for x in own}) == 1

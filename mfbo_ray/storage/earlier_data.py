@@ -69,10 +69,10 @@ def intake(problem: Problem, data: Sequence[Row], directory: Path, campaign: Cam
     return _Comparison(problem, campaign, _path_from(directory, table.path)).take(table)
 
 
-def last_fidelity(campaign: Campaign, data: Path | str) -> Any:
-    """The `data_fidelity` with which the campaign last read the table at this path, if any."""
+def last_reading(campaign: Campaign, data: Path | str) -> Event | None:
+    """The `data` line of the table at this path, if the campaign has read it."""
     path = _path_from(campaign.directory, Path(data).resolve())
-    return next((line.get("fidelity") for line in campaign.tables.values() if line["path"] == path), None)
+    return next((line for line in campaign.tables.values() if line["path"] == path), None)
 
 
 def with_row(problem: Problem, trial: Trial, row: Row) -> Trial:
