@@ -63,7 +63,8 @@ def proposed(result):
 
 
 def identities(trials):
-    return [(trial.fidelity, *trial.x.values()) for trial in trials]
+    """What must differ between trials. A design may run once more to settle a suspicion of noise."""
+    return [(trial.fidelity, *trial.x.values(), trial.origin == "repeat") for trial in trials]
 
 
 def until(condition, seconds=120):

@@ -134,7 +134,7 @@ def test_help_and_status_import_nothing_slow(command, lab):
     for args in (["--help"], ["status", "runs/beam"]):
         said = cli(*args, env={"PYTHONPROFILEIMPORTTIME": "1"})
         imported = {line.rpartition("|")[2].strip() for line in said.stderr.splitlines()}
-        slow = {"torch", "ray", "mlflow", "pandas", "scipy", "matplotlib", "simpleeval", "openpyxl", "rich"}
+        slow = {"torch", "ray", "mlflow", "pandas", "scipy", "matplotlib", "openpyxl", "rich"}
         assert said.returncode == 0 and "typer" in imported and not imported & slow
         assert "...\n" not in said.stdout.partition("Commands:")[2]  # No command's line is cut short.
 

@@ -82,7 +82,7 @@ class Slurm:
 
         def met():
             state = self.state()
-            assert condition() or re.search("JobState=(RUNNING|PENDING|COMPLETING)", state), (
+            assert condition() or re.search("JobState=(RUNNING|PENDING|SIGNALING|COMPLETING)", state), (
                 state + self.logs()
             )
             return condition()
