@@ -64,7 +64,7 @@ def proposed(result):
 
 def identities(trials):
     """What must differ between trials. A design may run once more to settle a suspicion of noise."""
-    return [(trial.fidelity, *trial.x.values(), trial.origin == "repeat") for trial in trials]
+    return [("repeat" if t.origin == "repeat" else t.fidelity, *t.x.values()) for t in trials]
 
 
 def until(condition, seconds=120):

@@ -341,7 +341,7 @@ class Optimizer:
             stop_reason,
             _estimator=partial(self.resolved_strategy.search.estimate, surrogate, dataset),
             _ended=[trial.id for trial in self._states if trial.status in ENDED],
-            _rater=partial(rated_answer, surrogate, dataset) if self.noisy else None,
+            _chooser=partial(rated_answer, surrogate, dataset) if self.noisy else None,
         )
 
     def propose(self, count: int) -> Iterator[Trial]:

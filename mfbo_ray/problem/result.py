@@ -149,7 +149,7 @@ class Result:
     #: The ids of the trials that have ended, in that order, where it is known.
     _ended: Sequence[int] = field(default=(), repr=False, compare=False)
     #: The model's rating of noisy trials, or a function that makes it.
-    _rater: Callable[[], Rating] | Rating = field(default=None, repr=False, compare=False)
+    _chooser: Callable[[], Rating] | Rating = field(default=None, repr=False, compare=False)
     changes: Sequence[Change] = field(default=(), kw_only=True, repr=False, compare=False)
 
     @cached_property
@@ -163,7 +163,7 @@ class Result:
 
         It is None if the results are not noisy, or if no model has rated them.
         """
-        rating = self._rater() if callable(self._rater) else self._rater
+        rating = self._chooser() if callable(self._chooser) else self._chooser
         return None if rating is None else {prediction.trial: prediction for prediction in rating}
 
     @property
