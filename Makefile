@@ -39,7 +39,7 @@ lint: install
 test: lint
 	$(BIN)/pytest -q --numprocesses 2 --dist loadgroup -m 'not slow'
 
-# Campaigns whose processes are killed, every surrogate on Ray, and the longer examples.
+# Campaigns whose processes are killed, every surrogate on Ray, and the longer campaigns and examples.
 test-slow: install
 	$(BIN)/pytest -q -m slow
 

@@ -73,6 +73,7 @@ def test_the_readme_finds_the_best_span(run_on_ray):
     assert np.median(misses) < 0.2  # By chance: about 1%.
 
 
+@pytest.mark.slow
 def test_the_wing_is_light_and_holds(run_on_ray):
     names, lines = run_on_ray("wing")
     x, mass = design_and_value(lines[-1])
@@ -81,6 +82,7 @@ def test_the_wing_is_light_and_holds(run_on_ray):
     assert np.mean([trial.value for trial in proposed(names["result"])]) < 10  # By chance: about 1%.
 
 
+@pytest.mark.slow
 def test_the_callback_prints_each_trial(run_on_ray):
     names, lines = run_on_ray("callback")
     result = names["result"]
@@ -97,6 +99,7 @@ def test_ask_and_tell_predicts_forresters_curve(run):
     assert abs(mean - forrester(0.75)) < 3 * deviation < 0.3  # The curve spans 22.
 
 
+@pytest.mark.slow
 def test_the_comparison_prints_the_median_of_its_campaigns(run_on_ray, tmp_path):
     names, lines = run_on_ray("compare")
     bests = {

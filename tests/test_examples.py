@@ -48,6 +48,7 @@ def test_limits(tracked):
     assert_mirrored(tracked, result)
 
 
+@pytest.mark.slow
 def test_front(tracked):
     result = run("front")["result"]
     parent, _ = assert_mirrored(tracked, result)
@@ -70,6 +71,7 @@ def test_many_variables(tracked):
     assert example["result"].best.value < 0.045
 
 
+@pytest.mark.slow
 def test_robust(tracked, tmp_path):
     example = run("robust")
     estimate = example["estimate"]

@@ -47,7 +47,9 @@ class _Leaders:
             self._seen += len(new)
         rated = campaign.trials.read([prediction.trial for prediction in campaign.rating or ()])
         trials = self._trials | {trial.id: trial for trial in rated}
-        return Result(problem, [trials[number] for number in sorted(trials)], budget, _chooser=campaign.rating)
+        return Result(
+            problem, [trials[number] for number in sorted(trials)], budget, _chooser=campaign.rating
+        )
 
 
 class Progress:

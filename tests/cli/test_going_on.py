@@ -247,6 +247,7 @@ echo 1
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copied", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_an_edit_in_mid_session_stops_it_and_leaves_the_running_trial_to_a_decision(
     file, command, mirror, shared_ray, caplog, copied

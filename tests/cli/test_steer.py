@@ -116,6 +116,7 @@ def test_a_request_that_a_dying_session_leaves_is_carried_out_once_by_its_sender
     assert not list(home.glob(".requests/*"))
 
 
+@pytest.mark.slow
 def test_a_running_campaign_is_steered(command, tmp_path, shared_ray, store):
     file, home = solver_campaign(tmp_path, 0, "budget = 4\n[[first]]\na = 0.9\nb = 0.1"), tmp_path / "run"
     file.write_text("\n".join([*(lines := file.read_text().splitlines())[:1], *lines[4:], *lines[1:4]]))

@@ -242,6 +242,7 @@ def test_known_constraints_are_never_broken():
     assert result.best.value == pytest.approx(0.08, abs=0.001)  # By chance: 0.2%.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bad", [math.nan, 1e10], ids=["nan", "penalty"])
 def test_a_region_that_fails_is_avoided_and_the_optimum_at_its_edge_found(bad, caplog):
     """Half of the space fails, and the objective falls towards that half."""

@@ -150,6 +150,7 @@ def test_components_keep_the_gap_of_any_curve_and_are_few():
     assert gaps.tolist() == pytest.approx(np.linalg.norm(residuals, axis=1))
 
 
+@pytest.mark.slow
 def test_a_match_ends_a_hundred_times_below_the_same_gap_as_one_number():
     data = decay(TRUTH, "high")
     curves = Problem(DECAY, LEVELS, decay, objectives={"y": Match(data)})
@@ -159,6 +160,7 @@ def test_a_match_ends_a_hundred_times_below_the_same_gap_as_one_number():
     assert matched.best.x == pytest.approx(TRUTH, abs=0.01)
 
 
+@pytest.mark.slow
 def test_noisy_data_are_fitted_as_least_squares_fits_them_within_a_limit():
     data = decay(TRUTH, "high", 200) + np.random.default_rng(0).normal(0, 0.05, 200)
 

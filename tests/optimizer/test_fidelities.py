@@ -90,6 +90,7 @@ def test_wrong_fidelities_are_refused(make, message):
         make()
 
 
+@pytest.mark.slow
 def test_a_range_goes_through_the_file_the_journal_mlflow_and_tables(tmp_path, shared_ray, store):
     code = (
         "import json, sys; x = json.load(open('input.json')); "

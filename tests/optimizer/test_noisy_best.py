@@ -43,6 +43,7 @@ def test_a_campaign_by_table_keeps_the_choice_in_its_journal(tmp_path):
     assert load(tmp_path).best.id == 3
 
 
+@pytest.mark.slow
 def test_on_ray_it_is_journaled_while_the_campaign_runs_and_reaches_mlflow(shared_ray, store, tmp_path):
     problem = noisy(lambda x, _: {"value": (x["a"] - 0.3) ** 2 + 0.2, "stderr": 0.3})
     result = optimize(problem, 8, workers=1, data=ROWS, directory=tmp_path / "run", tracking_uri=store)

@@ -112,6 +112,7 @@ def test_a_front_has_neither_lucky_limits_nor_lucky_objectives():
     assert "each design keeps its limits with 95% confidence" in describe(result, 1, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noisy", "workers"), [(True, 3), (False, 1)])
 def test_the_last_runs_confirm_an_answer_that_keeps_its_limit(noisy, workers):
     results = [drive(Optimizer(plate(seed, noisy=noisy), 20, seed=seed), workers) for seed in range(4)]

@@ -25,6 +25,7 @@ def test_hill_tops_are_the_local_minima():
     assert sorted(tops[:2, 0]) == pytest.approx([0.1426, 0.7572], abs=0.005)
 
 
+@pytest.mark.slow
 def test_the_search_leaves_the_second_well_though_the_best_data_lie_in_it():
     optimizer = with_random_results("hartmann6", 3000, 2)
     second = -3.042458 + 0.06

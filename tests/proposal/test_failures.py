@@ -38,6 +38,7 @@ def test_imported_failures_beside_results_close_their_region_at_once():
     assert all(0.3 < trial.x["a"] < 0.5 for trial in drive(optimizer).trials[30:33])
 
 
+@pytest.mark.slow
 def test_an_optimum_on_a_crash_edge_fails_less_often_than_random_designs():
     def edge(x, fidelity):
         return None if x["a"] + x["b"] > 1.2 else (x["a"] - 0.7) ** 2 + (x["b"] - 0.6) ** 2

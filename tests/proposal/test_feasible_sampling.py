@@ -1,6 +1,7 @@
 """Searching within known constraints."""
 
 import numpy as np
+import pytest
 from support import LEVELS, cube, drive, vector
 
 from mfbo_ray import Optimizer, Problem
@@ -8,6 +9,7 @@ from mfbo_ray.problem.known_constraints import Linear
 from mfbo_ray.proposal.feasible_sampling import HitAndRun
 
 
+@pytest.mark.slow
 def test_a_sliver_of_the_box_is_searched_without_ever_leaving_it():
     """The simplex is 1 / 8! of the cube, and the optimum lies on its face."""
     known = [Linear(dict.fromkeys(cube(8), 1), max=1), lambda x: x["x0"] * x["x1"] <= 0.05]

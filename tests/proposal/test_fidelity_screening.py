@@ -53,6 +53,7 @@ def test_a_level_that_correlates_gets_its_first_design(sign):
     assert sum(trial.fidelity == "low" for trial in optimizer.result().trials) >= 20
 
 
+@pytest.mark.slow
 def test_a_useless_level_takes_little_of_a_small_budget(caplog):
     def evaluate(x, fidelity):
         return bowl(x, "high") if fidelity == "high" else math.sin(1e3 * x["a"] + 2e3 * x["b"])

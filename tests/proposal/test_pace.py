@@ -106,6 +106,7 @@ def test_a_slow_farm_still_tunes_at_each_tenth_when_it_has_hundreds_of_target_re
     assert {300, 340} <= set(tuned)
 
 
+@pytest.mark.slow
 def test_a_fast_farm_tunes_seldom_once_it_has_many_results_and_still_finds_the_best_of_many_hills():
     tuned = []
     optimizer = Optimizer(square(wavy), 1000, max_trials=400, strategy=counting(tuned))

@@ -166,6 +166,7 @@ def test_on_a_grid_any_rules_allow_what_exact_arithmetic_does(rules):
         assert list(map(problem.allows, grid)) == expected
 
 
+@pytest.mark.slow
 @settings(max_examples=15, derandomize=True, deadline=None, database=None)
 @given(RULES)
 def test_any_rules_give_valid_trials_or_a_refusal_after_bounded_work(rules):

@@ -112,6 +112,7 @@ def test_the_server_only_reads_answers_only_this_machine_and_sends_only_what_is_
     assert "holds no campaign" in cli("watch", tmp_path).stderr
 
 
+@pytest.mark.slow
 def test_the_page_follows_the_journal_and_keeps_the_readers_place(tmp_path, page):
     def evaluate(x, fidelity):
         if x["a"] > 0.8:

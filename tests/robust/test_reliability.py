@@ -99,6 +99,7 @@ def test_expected_feasibility_is_its_integral(low, high):
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_expected_feasibility_runs_along_the_limit_state_at_both_levels():
     def evaluate(x, fidelity):
         return {"value": x["a"], "g": np.exp(0.3 * (x["s"] + x["t"])) - x["a"] + 0.1 * (fidelity == "low")}

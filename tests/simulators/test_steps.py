@@ -49,6 +49,7 @@ def test_a_trial_that_runs_again_keeps_its_folder_only_with_checkpoints(run, che
     assert run("echo step >> checkpoint; wc -l < checkpoint", resumes=checkpoints).outputs == {"value": count}
 
 
+@pytest.mark.slow
 def test_a_busy_solver_is_tried_beyond_retries_at_no_charge_and_goes_on_from_its_checkpoint(
     shared_ray, store, caplog
 ):

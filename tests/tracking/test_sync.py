@@ -105,6 +105,7 @@ def test_syncing_again_mends_a_killed_campaign_and_doubles(tmp_path, store):
     assert len(client.get_metric_history(parent.info.run_id, "spent")) == len(result.trials)
 
 
+@pytest.mark.slow
 def test_a_locked_database_is_given_up_and_synced_later(tmp_path, store, monkeypatch, caplog):
     result = journaled(tmp_path / "run", square(), 2)
     monkeypatch.setattr(launcher, "PATIENCE", 4)
@@ -194,6 +195,7 @@ def proxy(tmp_path_factory, empty_store):
         server.shutdown()
 
 
+@pytest.mark.slow
 def test_each_trial_appears_once_though_the_server_drops_stalls_and_fails_after_writing(
     tmp_path, proxy, monkeypatch
 ):

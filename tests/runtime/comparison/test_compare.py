@@ -86,6 +86,7 @@ def test_a_comparison_outlives_a_dead_worker_and_a_broken_strategy_and_goes_on(s
         compare(replace(problem, noisy=True), {"auto": Strategy()}, 3, directory=home)
 
 
+@pytest.mark.slow
 def test_the_command_compares_an_external_program(shared_ray, store, tmp_path):
     file = solver_campaign(tmp_path, seconds=0, top="budget = 2\nworkers = 2")
     (tmp_path / "named.toml").write_text('[plain]\nsurrogate = "gp"\nbudget = 3\ninitial = { high = 3 }\n')

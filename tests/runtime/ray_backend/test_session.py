@@ -157,6 +157,7 @@ def test_nothing_stays_on_a_shared_cluster_when_the_driver_is_killed(scene):
     scene.assert_complete()
 
 
+@pytest.mark.slow
 def test_the_first_ctrl_c_drains(scene):
     with scene.held(embedded=True) as driver:
         before, everything = len(load(scene.directory).trials), psutil.Process(driver.pid).children(True)

@@ -1,6 +1,7 @@
 """A search on learned, nonlinear features."""
 
 import numpy as np
+import pytest
 import torch
 from support import LEVELS, cube, drive, proposed, vector
 
@@ -55,6 +56,7 @@ def test_the_networks_slopes_are_its_jacobian():
     torch.testing.assert_close(network.slopes(x), jacobian.permute(1, 2, 0))
 
 
+@pytest.mark.slow
 def test_it_learns_from_the_cheap_level_and_searches_with_trials_pending():
     def evaluate(x, fidelity):
         value = float((radius(vector(x)) - 0.8) ** 2 / (0.3 + radius(vector(x))))

@@ -44,6 +44,7 @@ def test_a_restart_keeps_out_of_the_closed_basin_and_can_be_copied():
     assert min(np.linalg.norm(vector(trial.x) - settled) for trial in ours) > 0.15
 
 
+@pytest.mark.slow
 def test_an_additive_objective_goes_on_with_an_additive_model():
     def ripples(x, fidelity):
         """It has 81 wells, of which the best is 0 and the next 0.056."""
