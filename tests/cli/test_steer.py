@@ -43,9 +43,9 @@ def steer(command, tmp_path):
 def test_a_correction_reopens_the_campaign_and_the_old_table_cannot_undo_it(steer):
     assert steer("correct", "run", 0, "mass=1.72") == "Corrected trial 0: mass = 1.72. It was mass = 0.172.\n"
     assert (load("run").best.value, load("run").stop_reason) == (1.72, "reopened")
-    with pytest.raises(InputError, match="mfbo-ray correct DIR 0"):
-        steer("tell", "run", "told.csv")
+    assert "1 known already" in steer("tell", "run", "told.csv")
     steer("ask", "wing.toml")
+    assert load("run").best.value == 1.72
     assert [trial.origin for trial in load("run").trials] == ["first", "design"]
 
 

@@ -115,9 +115,11 @@ def test_a_front_has_neither_lucky_limits_nor_lucky_objectives():
 @pytest.mark.slow
 @pytest.mark.parametrize(("noisy", "workers"), [(True, 3), (False, 1)])
 def test_the_last_runs_confirm_an_answer_that_keeps_its_limit(noisy, workers):
-    results = [drive(Optimizer(plate(seed, noisy=noisy), 20, seed=seed), workers) for seed in range(4)]
-    assert sum(3 <= result.best.x["t"] < 3.5 for result in results) >= 3
-    assert sum(result.best.x in [t.x for t in origins(result, "confirmation")] for result in results) >= 3
+    results = [drive(Optimizer(plate(seed, noisy=noisy), 20, seed=seed), workers) for seed in range(12)]
+    sizes = np.array([result.best.x["t"] for result in results])
+    # Where the last runs refute their design, the answer falls back on a thicker one.
+    assert sum(sizes >= 3) >= 11 and sum((sizes >= 3) & (sizes < 3.5)) >= 9
+    assert sum(result.best.x in [t.x for t in origins(result, "confirmation")] for result in results) >= 9
     for result in results:
         assert result.noisy and len(origins(result, "repeat")) == (0 if noisy else 1)
 
